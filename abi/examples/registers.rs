@@ -1,0 +1,5 @@
+//! Prints the manual's register page.
+
+fn main() {
+    print!("{}", moneta_abi::manual::RegisterPage);
+}

@@ -1,0 +1,175 @@
+//! Messages between a client and the daemon.
+//!
+//! A [`Call`] is an ioctl on a file or directory of the mount, so the kernel tells the daemon which
+//! open it came through. Only what an ioctl cannot carry goes over the daemon's socket.
+
+use crate::memory::LeaseSlot;
+
+/// Every message is this many 64-bit words, in the host's byte order. The first is [`MAGIC`].
+const WORDS: usize = 8;
+pub const MESSAGE_BYTES: usize = 8 * WORDS;
+pub type Message = [u8; MESSAGE_BYTES];
+
+/// "MONETA" and the version of these messages and of [`crate::memory`].
+const MAGIC: u64 = crate::registers::MAGIC << 16 | 1;
+
+/// `_IOWR('M', 0xd1, Message)`.
+pub const IOCTL: u32 = 3 << 30 | (MESSAGE_BYTES as u32) << 16 | (b'M' as u32) << 8 | 0xd1;
+
+/// The name of a daemon's socket in the abstract namespace.
+pub fn socket_name(daemon: u64) -> [u8; 23] {
+    let mut name = *b"moneta-0000000000000000";
+    for (place, digit) in name.iter_mut().rev().take(16).enumerate() {
+        *digit = b"0123456789abcdef"[(daemon >> (4 * place) & 15) as usize];
+    }
+    name
+}
+
+/// A value that travels as one word.
+trait Word: Sized {
+    fn pack(self) -> u64;
+    fn unpack(word: u64) -> Option<Self>;
+}
+
+impl Word for u64 {
+    fn pack(self) -> u64 {
+        self
+    }
+
+    fn unpack(word: u64) -> Option<Self> {
+        Some(word)
+    }
+}
+
+impl Word for bool {
+    fn pack(self) -> u64 {
+        self.into()
+    }
+
+    fn unpack(word: u64) -> Option<Self> {
+        (word <= 1).then_some(word == 1)
+    }
+}
+
+impl Word for LeaseSlot {
+    fn pack(self) -> u64 {
+        self.index() as u64
+    }
+
+    fn unpack(word: u64) -> Option<Self> {
+        Self::new(word.try_into().ok()?)
+    }
+}
+
+macro_rules! messages {
+    ($(#[$attribute:meta])* $name:ident {
+        $($(#[$doc:meta])* $code:literal => $variant:ident $({ $($field:ident: $type:ty),+ })?,)+
+    }) => {
+        $(#[$attribute])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $name {
+            $($(#[$doc])* $variant $({ $($field: $type),+ })?,)+
+        }
+
+        impl $name {
+            pub fn encode(self) -> Message {
+                match self {
+                    $(Self::$variant $({ $($field),+ })? => {
+                        join(&[MAGIC, $code $($(, $field.pack())+)?])
+                    })+
+                }
+            }
+
+            /// `None` for anything but a well-formed message of this version.
+            pub fn decode(bytes: &[u8]) -> Option<Self> {
+                let message: &Message = bytes.try_into().ok()?;
+                let mut words = message.as_chunks().0.iter().map(|word| u64::from_ne_bytes(*word));
+                match (words.next()?, words.next()?) {
+                    $((MAGIC, $code) => {
+                        Some(Self::$variant $({ $($field: Word::unpack(words.next()?)?),+ })?)
+                    })+
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+fn join(words: &[u64]) -> Message {
+    let mut message = [0; MESSAGE_BYTES];
+    for (bytes, word) in message.as_chunks_mut().0.iter_mut().zip(words) {
+        *bytes = word.to_ne_bytes();
+    }
+    message
+}
+
+messages! {
+    /// What a client asks through an open file. `key` is the secret that names its channel.
+    Call {
+        /// Asks who serves the file. Answered by `Daemon`.
+        1 => Hello,
+        /// Wakes the doorbell relay. Answered by `Done`.
+        2 => Wake,
+        /// Puts this open on the direct path. Answered by `Leased`.
+        3 => Lease { key: u64 },
+        /// Asks for a grant of the extent at `offset`, allocated if `write`. Answered by `Granted`,
+        /// or by `Done` for a hole.
+        4 => Grant { key: u64, lease: u64, offset: u64, length: u64, write: bool },
+        /// Brings the size in the file's lease slots up to date. Answered by `Done`.
+        5 => RefreshSize,
+        /// Says that the file is about to be mapped, which ends direct access. Answered by `Done`.
+        6 => WillMap,
+    }
+}
+
+messages! {
+    /// What a client asks on the socket. `ticket` shows that it can reach the mount.
+    Request {
+        /// Asks for a channel. Answered by `Attached`, with its memory as a descriptor. `preload`
+        /// also frees the channel that the process's preload library had before an `exec`.
+        16 => Attach { ticket: u64, preload: bool },
+        /// Asks for the statistics. Answered in JSON.
+        17 => Stats { ticket: u64 },
+        /// Starts counting the I/O of the caller's descendants. Answered by `Done`. A later `Stats`
+        /// on the same connection covers only them.
+        18 => Watch { ticket: u64 },
+    }
+}
+
+messages! {
+    /// The daemon's answers. A `Call` that fails gets an `errno` instead.
+    Answer {
+        32 => Done,
+        33 => Daemon { daemon: u64, ticket: u64 },
+        34 => Attached { key: u64 },
+        35 => NoChannel,
+        36 => Leased { slot: LeaseSlot, lease: u64 },
+        /// File bytes `offset..offset + length` lie at `address` in the array.
+        37 => Granted { offset: u64, length: u64, address: u64 },
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn messages_survive_the_trip() {
+        let call = Call::Grant { key: 1, lease: 2, offset: 3, length: u64::MAX, write: true };
+        assert_eq!(Call::decode(&call.encode()), Some(call));
+        assert_eq!(&socket_name(0xab), b"moneta-00000000000000ab");
+    }
+
+    #[test]
+    fn spoilt_messages_are_refused() {
+        let good = Answer::Leased { slot: LeaseSlot::new(7).unwrap(), lease: 9 }.encode();
+        assert!(Answer::decode(&good).is_some());
+        assert_eq!(Answer::decode(&good[1..]), None);
+        assert_eq!(Call::decode(&good), None);
+        for magic_code_or_slot in 0..3 {
+            let mut spoilt = good;
+            spoilt[8 * magic_code_or_slot + 4] ^= 1;
+            assert_eq!(Answer::decode(&spoilt), None);
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! The hardware counters. Each has 48 bits, starts at 0 on reset, and wraps.
+
+use crate::Field;
+use crate::field::codes;
+use crate::registers::{CONTROLLER_COUNTERS, COUNTERS};
+
+pub const COUNTER_BITS: usize = 48;
+/// The registers set aside for each controller's counters.
+pub const CONTROLLER_STRIDE: usize = 8;
+
+codes! {
+    /// Counters of the whole device.
+    Counter {
+        /// Clock cycles.
+        Cycles = 0,
+        /// Reads admitted to the scheduler.
+        Reads = 1,
+        /// Writes admitted to the scheduler.
+        Writes = 2,
+        /// Zero commands admitted to the scheduler.
+        Zeroes = 3,
+        /// Reads admitted from channels other than the driver's.
+        ClientReads = 4,
+        /// Writes admitted from channels other than the driver's.
+        ClientWrites = 5,
+        /// Bytes in admitted reads.
+        ReadBytes = 6,
+        /// Bytes in admitted writes.
+        WrittenBytes = 7,
+        /// Bytes in admitted zero commands.
+        ZeroedBytes = 8,
+        /// Commands that ended with `Miss`.
+        Misses = 9,
+        /// Commands that ended with `Denied`.
+        Denials = 10,
+        /// Commands that ended with `BadCommand`, `OutOfRange` or `BufferOverrun`.
+        Rejections = 11,
+        /// Commands that ended with `DmaError`.
+        DmaErrors = 12,
+        /// Doorbells dropped because the channel was off or already had 64 commands waiting.
+        DroppedDoorbells = 13,
+        /// Received packets that the device does not support or did not expect.
+        IgnoredPackets = 14,
+        /// Permission checks.
+        Lookups = 15,
+        /// Cycles spent in permission checks.
+        LookupCycles = 16,
+        /// Batches applied to the permission table.
+        TableUpdates = 17,
+        /// Cycles in which a command waited for a physical tag.
+        TagStalls = 18,
+        /// Cycles in which a read waited for a buffer.
+        BufferStalls = 19,
+        /// Cycles in which a write waited for room in its controller.
+        ControllerStalls = 20,
+        /// Cycles in which the link refused a beat.
+        LinkStalls = 21,
+        /// Interrupts raised.
+        Interrupts = 22,
+    }
+}
+
+codes! {
+    /// Counters of each memory controller. They include the work of wear levelling.
+    ControllerCounter {
+        /// Rows read from the array into a row buffer.
+        RowReads = 0,
+        /// Rows written back to the array.
+        RowWrites = 1,
+        /// Bytes of the array programmed: whole rows, unless writes are selective.
+        ProgrammedBytes = 2,
+        /// Gap moves.
+        GapMoves = 3,
+        /// Cycles with at least one bank in use.
+        BusyCycles = 4,
+    }
+}
+
+/// The bit that stands for a counter in the gateware's words of events.
+const fn event(index: usize) -> Field {
+    Field { name: "", offset: index, width: 1, meaning: "" }
+}
+
+impl Counter {
+    pub const fn offset(self) -> u64 {
+        COUNTERS.at(self as usize)
+    }
+
+    pub const fn event(self) -> Field {
+        event(self as usize)
+    }
+
+    pub const fn counts_bytes(self) -> bool {
+        matches!(self, Self::ReadBytes | Self::WrittenBytes | Self::ZeroedBytes)
+    }
+}
+
+impl ControllerCounter {
+    pub const fn offset(self, controller: usize) -> u64 {
+        CONTROLLER_COUNTERS.at(controller * CONTROLLER_STRIDE + self as usize)
+    }
+
+    pub const fn event(self) -> Field {
+        event(self as usize)
+    }
+
+    pub const fn counts_bytes(self) -> bool {
+        matches!(self, Self::ProgrammedBytes)
+    }
+}

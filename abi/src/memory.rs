@@ -1,0 +1,96 @@
+//! The layout of a channel's memory, which the device, the daemon and one client share.
+//!
+//! The device reaches only the buffer and the status table. The rest is between the client and the
+//! daemon, and the daemon trusts none of it.
+
+use crate::Tag;
+
+/// The device forms a DMA address by putting an offset below the channel's bus address, with no
+/// addition, so that address must have this many low zero bits.
+pub const WINDOW_BITS: usize = 21;
+
+/// The DMA buffer, at offset 0.
+pub const BUFFER_BYTES: usize = 1 << 20;
+/// The distance between two tags' places in the buffer. A long command runs on into the next.
+pub const SLICE_BYTES: usize = BUFFER_BYTES / Tag::COUNT;
+/// One 64-bit [`Status`](crate::Status) word for each tag.
+pub const STATUS_TABLE: usize = BUFFER_BYTES;
+/// How much of the memory the device needs mapped.
+pub const DMA_BYTES: usize = STATUS_TABLE + PAGE;
+
+/// The doorbell slots, laid out like the channel's page of the BAR. The daemon empties each slot as
+/// it relays the word.
+const DOORBELLS: usize = DMA_BYTES;
+
+/// Non-zero while the daemon watches the doorbells. Otherwise the client must wake it.
+pub const RELAY_AWAKE: usize = DOORBELLS + PAGE;
+/// How long a client should spin for a status before it sleeps, in wall nanoseconds.
+pub const SPIN_NS: usize = RELAY_AWAKE + 8;
+/// Non-zero once the daemon has stopped serving the channel.
+pub const CLOSED: usize = RELAY_AWAKE + 16;
+/// The set of tags whose threads sleep on their status words, as futexes.
+pub const SLEEPERS: usize = RELAY_AWAKE + CACHE_LINE;
+/// The client's count of read calls that it served on the direct path.
+pub const DIRECT_READS: usize = RELAY_AWAKE + 2 * CACHE_LINE;
+/// The client's count of write calls that it served on the direct path.
+pub const DIRECT_WRITES: usize = DIRECT_READS + 8;
+/// Set by a client that has no more use for the channel.
+pub const ABANDONED: usize = DIRECT_READS + 16;
+
+/// The most files that a channel has on the direct path at once.
+pub const LEASE_COUNT: usize = 1024;
+const LEASES: usize = RELAY_AWAKE + PAGE;
+
+pub const TOTAL_BYTES: usize = LEASES + LEASE_COUNT * CACHE_LINE;
+
+const PAGE: usize = 4096;
+const CACHE_LINE: usize = 64;
+
+pub const fn slice(tag: Tag) -> usize {
+    tag.index() * SLICE_BYTES
+}
+
+pub const fn status(tag: Tag) -> usize {
+    STATUS_TABLE + 8 * tag.index()
+}
+
+pub const fn doorbell(tag: Tag) -> usize {
+    DOORBELLS + crate::registers::DOORBELL.at(tag.index()) as usize
+}
+
+/// The words through which a client and the daemon share one open file's size and times.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LeaseSlot(u16);
+
+impl LeaseSlot {
+    /// Set in the size word while no other lease can make the file longer.
+    pub const SIZE_IS_EXACT: u64 = 1 << 63;
+
+    pub const fn new(index: usize) -> Option<Self> {
+        if index < LEASE_COUNT { Some(Self(index as u16)) } else { None }
+    }
+
+    pub const fn index(self) -> usize {
+        self.0 as usize
+    }
+
+    /// From the daemon: the lease's number, never used twice, or 0 once it has ended.
+    pub const fn number(self) -> usize {
+        LEASES + self.index() * CACHE_LINE
+    }
+
+    /// From the daemon: a size that the file has reached.
+    pub const fn size(self) -> usize {
+        self.number() + 8
+    }
+
+    /// From the client: the highest offset at which one of its writes ended.
+    pub const fn written_end(self) -> usize {
+        self.number() + 16
+    }
+
+    /// From the client: when it last wrote, in nanoseconds since 1970. The daemon resets it to 0.
+    pub const fn written_at(self) -> usize {
+        self.number() + 24
+    }
+}

@@ -1,0 +1,204 @@
+//! BAR0: a 4 KiB page for each channel. Page 0 also holds the control registers.
+
+use crate::{ChannelId, Field, Tag};
+
+pub const PAGE_BYTES: u64 = 4096;
+/// "MONETA", in the `ID` register.
+pub const MAGIC: u64 = 0x4d4f_4e45_5441;
+/// Rises only when a driver for an earlier version would misbehave.
+pub const VERSION: u64 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+    /// A 64-bit read returns the value and clears it.
+    ReadToClear,
+    /// A write asks a question, and reads return the answer.
+    Query,
+    /// Holds a number of `width` bits.
+    Setting {
+        width: usize,
+        initial: u64,
+    },
+}
+
+/// A 64-bit register, or an array of them.
+#[derive(Clone, Copy, Debug)]
+pub struct Register {
+    pub name: &'static str,
+    pub offset: u64,
+    pub count: usize,
+    pub access: Access,
+    pub fields: &'static [Field],
+    pub meaning: &'static str,
+}
+
+impl Register {
+    /// The offset of one register of an array.
+    pub const fn at(self, index: usize) -> u64 {
+        self.offset + 8 * index as u64
+    }
+}
+
+pub const fn page(channel: ChannelId) -> u64 {
+    channel.index() as u64 * PAGE_BYTES
+}
+
+pub const fn doorbell(channel: ChannelId, tag: Tag) -> u64 {
+    page(channel) + DOORBELL.at(tag.index())
+}
+
+macro_rules! registers {
+    ($list:ident: $(
+        #[doc = $meaning:literal]
+        $name:ident $([$count:literal])? @ $offset:literal: $access:expr $(, $fields:ident)?;
+    )+) => {
+        $(
+            #[doc = $meaning]
+            pub const $name: Register = Register {
+                name: stringify!($name),
+                offset: $offset,
+                count: [$($count,)? 1][0],
+                access: $access,
+                fields: [$($fields::FIELDS,)? &[] as &[Field]][0],
+                meaning: $meaning,
+            };
+        )+
+        pub(crate) const $list: &[Register] = &[$($name),+];
+    };
+}
+
+const fn setting(width: usize, initial: u64) -> Access {
+    Access::Setting { width, initial }
+}
+
+registers! { IN_EVERY_PAGE:
+    /// A command for the tag with this index. A channel's commands start in the order stored.
+    DOORBELL[64] @ 0x000: Access::Write;
+    /// A bit for each tag whose command ended with `Ok` and completes by interrupt.
+    TAG_STATUS @ 0x200: Access::ReadToClear;
+}
+
+registers! { IN_PAGE_ZERO:
+    /// Identifies the device.
+    ID @ 0x400: Access::Read, id;
+    /// The sizes that the core was built with, and the controllers in use.
+    GEOMETRY @ 0x408: Access::Read, geometry;
+    /// The size of the array in bytes.
+    CAPACITY @ 0x410: Access::Read;
+    /// 1 once the tables are clear and the controllers have loaded their wear-levelling state.
+    READY @ 0x418: Access::Read;
+    /// Any store resets the core. Leave it alone for 1 µs, then wait for `READY`.
+    RESET @ 0x420: Access::Write;
+    /// Gives a channel its memory, and turns its doorbells on or off.
+    CHANNEL_SETUP @ 0x428: Access::Write, channel_setup;
+    /// Store a channel's number, then read whether that channel had any command left.
+    CHANNEL_PROBE @ 0x430: Access::Query, channel_probe;
+    /// 1 runs all requests in the order of arrival. 0 runs reads and writes side by side.
+    ORDERED @ 0x440: setting(1, 0);
+    /// Reads start only while fewer bytes than this wait in the buffers or are on their way there.
+    READ_WINDOW @ 0x448: setting(17, 24576);
+    /// Cycles without progress after which a DMA read fails.
+    DMA_TIMEOUT @ 0x450: setting(24, 2_500_000);
+    /// Cycles to read a row from the array.
+    MEDIA_READ_CYCLES @ 0x480: setting(20, 12);
+    /// Cycles to write a row to the array.
+    MEDIA_WRITE_CYCLES @ 0x488: setting(20, 38);
+    /// log2 of the bytes in a row, from 4 to 13.
+    MEDIA_ROW_BITS @ 0x490: setting(4, 13);
+    /// 1 programs only the bytes written. 0 programs whole rows, and first reads a partial one.
+    MEDIA_SELECTIVE @ 0x498: setting(1, 1);
+    /// Writes to a controller for each move of its gap. 0 stops the gap.
+    GAP_INTERVAL @ 0x4a0: setting(16, 256);
+    /// What needs the driver's attention. A read lets the device interrupt again.
+    INTERRUPT_CAUSE @ 0x500: Access::Read, interrupt_cause;
+    /// The oldest failed command that completes by interrupt, or 0.
+    ERROR_QUEUE @ 0x508: Access::ReadToClear, error_queue;
+    /// A bit for each channel with news in its `TAG_STATUS`, 64 channels to a register.
+    CHANNEL_STATUS[16] @ 0x580: Access::ReadToClear;
+    /// The device's counters.
+    COUNTERS[32] @ 0x600: Access::Read;
+    /// The controllers' counters, eight registers to a controller.
+    CONTROLLER_COUNTERS[64] @ 0x800: Access::Read;
+}
+
+pub mod id {
+    crate::field::fields! {
+        /// The version of this register map: 1.
+        VERSION: 0, 16;
+        /// `0x4d4f4e455441`.
+        MAGIC: 16, 48;
+    }
+}
+
+pub mod geometry {
+    crate::field::fields! {
+        /// Channels, the driver's included.
+        CHANNELS: 0, 16;
+        /// Nodes in the permission table.
+        NODES: 16, 16;
+        /// Physical tags.
+        TAGS: 32, 8;
+        /// Controllers that the array is striped over.
+        CONTROLLERS: 40, 4;
+    }
+}
+
+pub mod channel_setup {
+    crate::field::fields! {
+        /// The channel.
+        CHANNEL: 0, 10;
+        /// Whether the channel takes doorbells. Commands already taken still run.
+        ENABLE: 10, 1;
+        /// Bits 63 to 21 of the bus address of the channel's memory. Ignored unless `ENABLE` is set.
+        WINDOW: 21, 43;
+    }
+}
+
+pub mod channel_probe {
+    crate::field::fields! {
+        /// The channel asked about.
+        CHANNEL: 0, 10;
+        /// The channel had no command waiting or running, so its memory may be unmapped.
+        IDLE: 10, 1;
+    }
+}
+
+pub mod interrupt_cause {
+    crate::field::fields! {
+        /// A bit for each `CHANNEL_STATUS` register that is not 0.
+        GROUPS: 0, 16;
+        /// The error queue is not empty.
+        ERRORS: 16, 1;
+    }
+}
+
+pub mod error_queue {
+    crate::field::fields! {
+        /// The command's `Status`.
+        STATUS: 0, 3;
+        /// Its tag.
+        TAG: 8, 6;
+        /// Its channel.
+        CHANNEL: 16, 10;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn registers_and_fields_do_not_overlap() {
+        let mut free = 0;
+        for register in IN_EVERY_PAGE.iter().chain(IN_PAGE_ZERO) {
+            assert!(register.offset >= free, "{}", register.name);
+            free = register.at(register.count);
+            for pair in register.fields.windows(2) {
+                assert!(pair[0].offset + pair[0].width <= pair[1].offset, "{}", pair[1].name);
+            }
+        }
+        assert!(free <= PAGE_BYTES);
+    }
+}

@@ -1,0 +1,23 @@
+use crate::field::codes;
+
+codes! {
+    /// How a command ended: the value of its tag's word in the status table.
+    Status {
+        /// Not finished. The client stores this before it rings; the device never writes it.
+        Pending = 0,
+        /// Done. Written data is on the media, and read data is in the buffer.
+        Ok = 1,
+        /// No single extent of the channel's tree covers the range.
+        Miss = 2,
+        /// An extent covers the range, but without the right that the operation needs.
+        Denied = 3,
+        /// The word is no command, or is one that only the driver's channel may give.
+        BadCommand = 4,
+        /// The range runs past the end of the array, or names another node.
+        OutOfRange = 5,
+        /// The data would run past the end of the channel's buffer.
+        BufferOverrun = 6,
+        /// The host failed a DMA read or never answered it. Part of the range may be written.
+        DmaError = 7,
+    }
+}
