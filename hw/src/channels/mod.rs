@@ -1,0 +1,96 @@
+//! From doorbells to requests: a queue of commands for each channel, served in turn.
+//!
+//! Latency: 8 cycles from a store to its request. A request can leave every 4 cycles.
+
+mod bookkeeper;
+mod decoder;
+mod dispatcher;
+mod tags;
+
+use moneta_abi::registers::channel_setup;
+
+pub use bookkeeper::Probed;
+
+use crate::prelude::*;
+use crate::wire::wire_struct;
+use bookkeeper::{Bookkeeper, Enqueue, Take, Turn};
+use decoder::Decoder;
+use dispatcher::Dispatcher;
+use tags::Tags;
+
+wire_struct! {
+    /// A store to `CHANNEL_SETUP`.
+    Setup {
+        channel: Channel = channel_setup::CHANNEL,
+        enable: bool = channel_setup::ENABLE,
+        unused: Bits<10>,
+        window: Window = channel_setup::WINDOW,
+    }
+}
+
+/// A command whose turn has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
+pub struct Dispatch {
+    pub command: Command,
+    pub window: Window,
+    pub channel: Channel,
+    pub tag: VirtualTag,
+}
+
+block! {
+    pub struct Channels(config: &Config) {
+        pub clock: Signal<In, Clock>,
+        pub reset: Signal<In, bool>,
+        pub capacity: Signal<In, Bits<37>>,
+        pub store: Listen<Store>,
+        pub request: Source<Request>,
+        /// A request of this channel has left the scheduler's queues.
+        pub issued: Sink<Channel>,
+        pub finished: Sink<Finished>,
+        pub completed: Source<Completed>,
+        pub retired: Sink<Retired>,
+        pub probed: Signal<Out, Probed>,
+        pub ready: Signal<Out, bool>,
+        pub busy: Signal<Out, bool>,
+        pub dropped: Signal<Out, bool>,
+        pub out_of_tags: Signal<Out, bool>,
+        bookkeeper: Bookkeeper = Bookkeeper::new(config),
+        dispatcher: Dispatcher = Dispatcher::new(config),
+        tags: Tags = Tags::new(config),
+        decoder: Decoder = Decoder::new(),
+    }
+}
+
+impl Logic for Channels {
+    #[hdl_gen]
+    fn update(&mut self) {
+        clock!(self, clock, bookkeeper, dispatcher, tags, decoder);
+        self.bookkeeper.reset.next = self.reset.val();
+        self.dispatcher.reset.next = self.reset.val();
+        self.tags.reset.next = self.reset.val();
+        self.decoder.reset.next = self.reset.val();
+
+        Listen::<Store>::link(&mut self.store, &mut self.bookkeeper.store);
+        Sink::<Channel>::link(&mut self.issued, &mut self.bookkeeper.issued);
+        Sink::<Retired>::link(&mut self.retired, &mut self.bookkeeper.retired);
+        Notify::<Setup>::join(&mut self.bookkeeper.setup, &mut self.dispatcher.setup);
+        Notify::<Enqueue>::join(&mut self.bookkeeper.enqueue, &mut self.dispatcher.enqueue);
+        Notify::<Turn>::join(&mut self.bookkeeper.turn, &mut self.dispatcher.turn);
+        Source::<Take>::join(&mut self.dispatcher.take, &mut self.bookkeeper.take);
+        self.dispatcher.taken.next = self.bookkeeper.taken.val();
+
+        Source::<Dispatch>::join(&mut self.dispatcher.dispatch, &mut self.tags.enter);
+        Source::<Dispatch>::join(&mut self.tags.leave, &mut self.decoder.dispatch);
+        self.decoder.tag.next = self.tags.assigned.val();
+        self.decoder.capacity.next = self.capacity.val();
+        Source::<Request>::link(&mut self.request, &mut self.decoder.request);
+        Sink::<Finished>::link(&mut self.finished, &mut self.tags.finished);
+        Source::<Completed>::link(&mut self.completed, &mut self.tags.completed);
+
+        self.probed.next = self.bookkeeper.probed.val();
+        self.ready.next = self.bookkeeper.ready.val();
+        self.busy.next = self.dispatcher.busy.val() || self.tags.busy.val();
+        self.dropped.next = self.bookkeeper.dropped.val();
+        self.out_of_tags.next = self.tags.exhausted.val();
+    }
+}

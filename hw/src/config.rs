@@ -1,0 +1,47 @@
+use moneta_abi::{ChannelId, media, table};
+
+use crate::ElaborationError;
+
+/// The sizes of a core. The default is the reference configuration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Config {
+    /// Channels, the driver's included.
+    pub channels: usize,
+    /// Nodes in the permission table.
+    pub nodes: usize,
+    /// Physical tags: requests in the device at once.
+    pub tags: usize,
+    /// 8 KiB buffers for reads.
+    pub buffers: usize,
+    pub controllers: usize,
+    /// Banks in each controller.
+    pub banks: usize,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { channels: 1024, nodes: 16_384, tags: 64, buffers: 8, controllers: 8, banks: 4 }
+    }
+}
+
+impl Config {
+    pub(crate) fn validate(&self) -> Result<(), ElaborationError> {
+        let powers_of_two = [
+            ("channels", self.channels, ChannelId::LIMIT),
+            ("nodes", self.nodes, table::MAX_NODES),
+            ("tags", self.tags, 64),
+            ("buffers", self.buffers, 8),
+            ("banks", self.banks, 8),
+        ];
+        for (name, value, most) in powers_of_two {
+            if !value.is_power_of_two() || !(2..=most).contains(&value) {
+                return Err(ElaborationError::Size { name, value, most });
+            }
+        }
+        if !(1..=media::MAX_CONTROLLERS).contains(&self.controllers) {
+            return Err(ElaborationError::Controllers(self.controllers));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,54 @@
+//! Turns a block into Verilog that others can use: checked, with its own module names, and behind a
+//! wrapper with plain port names.
+
+mod lint;
+mod wrapper;
+
+use rust_hdl_core::prelude::*;
+
+pub use wrapper::Port;
+
+/// A block, as Verilog.
+#[derive(Clone, Debug)]
+pub struct Design {
+    /// The name of the top module.
+    pub name: String,
+    pub ports: Vec<Port>,
+    pub verilog: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ElaborationError {
+    #[error("{name} is {value}; make it a power of two from 2 to {most}")]
+    Size { name: &'static str, value: usize, most: usize },
+    #[error("there are {0} controllers; use 1 to 8")]
+    Controllers(usize),
+    #[error("a signal is not driven, or is read before it is written: {0}")]
+    Wiring(String),
+    #[error(
+        "RustHDL would miscompile these expressions; pass each through a sized local or add \
+         parentheses:\n{}",
+        .0.join("\n")
+    )]
+    Miscompile(Vec<String>),
+}
+
+pub fn design(name: &str, mut block: impl Block) -> Result<Design, ElaborationError> {
+    block.connect_all();
+    check_all(&block).map_err(|error| ElaborationError::Wiring(format!("{error:?}")))?;
+    let faults = lint::faults(&block);
+    if !faults.is_empty() {
+        return Err(ElaborationError::Miscompile(faults));
+    }
+
+    // RustHDL names every module after its path from one called `top`.
+    let inner = format!("{name}_logic");
+    let body = generate_verilog_unchecked(&block)
+        .replace("top$", &format!("{name}$"))
+        .replace("module top(", &format!("module {inner}("))
+        .replace("endmodule // top\n", &format!("endmodule // {inner}\n"));
+    let (ports, wrapper) = wrapper::wrap(name, &inner, &block);
+    let verilog =
+        format!("// Generated from Moneta's RustHDL source. Do not edit.\n\n{wrapper}{body}\n");
+    Ok(Design { name: name.to_owned(), ports, verilog })
+}

@@ -1,0 +1,42 @@
+//! The gateware. Each folder is a stage of the pipeline, and [`top`] wires them together:
+//!
+//! ```text
+//! pcie ► channels ► protection ► scheduler ► ring ► pcm ► memory ports
+//!   ▲                                │
+//!   └────────── completion ◄─────────┘
+//! ```
+//!
+//! RustHDL translates some Rust expressions into Verilog that means something else. [`emit`]
+//! refuses those shapes; the cure is to pass the value through a sized `Signal<Local, _>`.
+
+#![forbid(unsafe_code)]
+// RustHDL's subset has no iterators, ranges, `+=`, `if` expressions or or-patterns.
+#![allow(clippy::needless_range_loop, clippy::manual_range_contains, clippy::manual_memcpy)]
+
+mod channels;
+mod completion;
+mod config;
+mod emit;
+mod messages;
+mod parts;
+mod pcie;
+mod pcm;
+mod prelude;
+mod protection;
+mod registers;
+mod ring;
+mod scheduler;
+mod top;
+mod units;
+mod wire;
+
+pub use config::Config;
+pub use emit::{Design, ElaborationError, Port};
+#[doc(hidden)]
+pub use units::units;
+
+/// The whole core, as the Verilog module `moneta_core`.
+pub fn core(config: &Config) -> Result<Design, ElaborationError> {
+    config.validate()?;
+    emit::design("moneta_core", top::Core::new(config))
+}

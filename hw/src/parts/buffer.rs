@@ -1,0 +1,58 @@
+use crate::prelude::*;
+
+/// Asks a [`Buffer`] for a word, and for the mark to put on it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
+pub struct Pick {
+    pub address: Bits<16>,
+    pub failed: bool,
+}
+
+block! {
+    /// Words that are written in any order and read out as a stream. A word's place may be written
+    /// again as soon as it has been picked.
+    ///
+    /// Latency: 1 cycle. A word can be picked in the cycle after its write.
+    pub struct Buffer(words: usize) {
+        pub clock: Signal<In, Clock>,
+        pub reset: Signal<In, bool>,
+        pub write_address: Signal<In, Bits<16>>,
+        pub write_data: Signal<In, Word>,
+        pub write_enable: Signal<In, bool>,
+        pub pick: Sink<Pick>,
+        pub words: Source<Payload>,
+        cells: Ram<Word> = Ram::new(words),
+        mark: Stage<bool>,
+        /// The RAM's output lasts one cycle, so a stalled word moves to `kept`.
+        stalled: DFF<bool>,
+        kept: DFF<Word>,
+        current: Signal<Local, Word>,
+    }
+}
+
+impl Logic for Buffer {
+    #[hdl_gen]
+    fn update(&mut self) {
+        clock!(self, clock, cells, mark, stalled, kept);
+        self.mark.reset.next = self.reset.val();
+
+        self.cells.write_address.next = self.write_address.val();
+        self.cells.write_data.next = self.write_data.val();
+        self.cells.write_enable.next = self.write_enable.val();
+        self.cells.read_address.next = self.pick.item.val().address;
+
+        self.mark.enter.valid.next = self.pick.valid.val();
+        self.mark.enter.item.next = self.pick.item.val().failed;
+        self.pick.ready.next = self.mark.enter.ready.val();
+        self.mark.leave.ready.next = self.words.ready.val();
+
+        self.stalled.d.next = !self.mark.enter.ready.val();
+        self.current.next = self.cells.read_data.val();
+        if self.stalled.q.val() {
+            self.current.next = self.kept.q.val();
+        }
+        self.kept.d.next = self.current.val();
+        self.words.valid.next = self.mark.leave.valid.val();
+        self.words.item.next.data = self.current.val();
+        self.words.item.next.failed = self.mark.leave.item.val();
+    }
+}

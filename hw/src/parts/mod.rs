@@ -1,0 +1,23 @@
+//! Small general blocks that the stages are built from.
+
+mod buffer;
+mod counters;
+mod fifo;
+mod gauge;
+mod merge;
+mod ram;
+mod reg;
+mod stage;
+mod stream;
+mod table;
+
+pub use buffer::Buffer;
+pub use counters::Counters;
+pub use fifo::Fifo;
+pub use gauge::Gauge;
+pub use merge::Merge;
+pub use ram::Ram;
+pub use reg::Reg;
+pub use stage::Stage;
+pub use stream::{Listen, Notify, Sink, Source};
+pub use table::Table;

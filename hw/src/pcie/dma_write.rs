@@ -1,0 +1,164 @@
+//! Writes a stream of words to host memory.
+//!
+//! The words are aligned to host addresses. Packets are split at multiples of the payload size, so
+//! none crosses 4 KiB. A first word that starts unaligned gets a packet to itself, which keeps every
+//! other packet's payload aligned. A packet is offered once all its words are here.
+//!
+//! Latency: 2 cycles after a packet's last word.
+
+use super::tlp::*;
+use crate::prelude::*;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
+pub struct Delivery {
+    pub window: Window,
+    /// The first byte's place in the channel's buffer. It has no bits that could leave the buffer.
+    pub first: Bits<20>,
+    pub length: Bits<14>,
+    pub tag: PhysicalTag,
+    /// The request is finished once these bytes are sent.
+    pub finishes: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, LogicState)]
+pub enum Delivering {
+    Idle,
+    Plan,
+    Offer,
+    Send,
+    Finish,
+}
+
+/// Two packets of the largest size, so that one gathers while the other is sent.
+const GATHER_WORDS: usize = 64;
+
+block! {
+    pub struct DmaWrite(config: &Config) {
+        pub clock: Signal<In, Clock>,
+        pub reset: Signal<In, bool>,
+        pub link: Signal<In, Link>,
+        pub delivery: Sink<Delivery>,
+        pub words: Sink<Word>,
+        pub request: Source<Transfer>,
+        pub payload: Source<Word>,
+        pub finished: Source<Finished>,
+        deliveries: Fifo<Delivery> = Fifo::new(config.buffers),
+        gathered: Fifo<Word> = Fifo::new(GATHER_WORDS),
+        state: Reg<Delivering>,
+        rest: DFF<Delivery>,
+        /// Bytes in this packet, and words of it not yet sent.
+        size: DFF<Bits<10>>,
+        unsent: DFF<Bits<6>>,
+        first: Signal<Local, Bits<20>>,
+        size_mask: Signal<Local, Bits<10>>,
+        room: Signal<Local, Bits<10>>,
+        /// The packet's last byte, counted from the start of its first word.
+        last: Signal<Local, Bits<10>>,
+        last_word: Signal<Local, Bits<6>>,
+        head_enables: Signal<Local, Bits<4>>,
+        tail_enables: Signal<Local, Bits<4>>,
+        tail_gap: Signal<Local, Bits<2>>,
+        skipped_bits: Signal<Local, Bits<7>>,
+    }
+}
+
+impl Logic for DmaWrite {
+    #[hdl_gen]
+    fn update(&mut self) {
+        dff_setup!(self, clock, state, rest, size, unsent);
+        clock!(self, clock, deliveries, gathered);
+        self.state.reset.next = self.reset.val();
+        self.deliveries.reset.next = self.reset.val();
+        self.gathered.reset.next = self.reset.val();
+        Sink::<Delivery>::link(&mut self.delivery, &mut self.deliveries.push);
+        Sink::<Word>::link(&mut self.words, &mut self.gathered.push);
+
+        self.first.next = self.rest.q.val().first;
+        if self.first.val().get_bits::<4>(0).any() {
+            self.size_mask.next = 15.into();
+        } else if self.link.val().max_payload < 2 {
+            self.size_mask.next = (bits::<10>(128) << self.link.val().max_payload) - 1;
+        } else {
+            self.size_mask.next = 511.into();
+        }
+        self.room.next =
+            self.size_mask.val() + 1 - (self.first.val().get_bits::<10>(0) & self.size_mask.val());
+
+        self.last.next = bit_cast::<10, 20>(self.first.val() & 15) + self.size.q.val() - 1;
+        self.last_word.next = self.last.val().get_bits::<6>(4);
+        self.head_enables.next = bits::<4>(15) << self.first.val().get_bits::<2>(0);
+        self.tail_gap.next = !self.last.val().get_bits::<2>(0);
+        self.tail_enables.next = bits::<4>(15) >> self.tail_gap.val();
+
+        self.request.valid.next = (self.state.q.val() == Delivering::Offer)
+            && (self.gathered.level.val() > bit_cast::<16, 6>(self.last_word.val()));
+        self.request.item.next.offset = bit_cast::<21, 20>(self.first.val());
+        self.request.item.next.window = self.rest.q.val().window;
+        self.request.item.next.tag = 0.into();
+        self.request.item.next.dwords = self.last.val().get_bits::<8>(2) + 1
+            - bit_cast::<8, 2>(self.first.val().get_bits::<2>(2));
+        self.request.item.next.first_enables = self.head_enables.val();
+        self.request.item.next.last_enables = self.tail_enables.val();
+        if self.last.val().get_bits::<8>(2) == bit_cast::<8, 2>(self.first.val().get_bits::<2>(2)) {
+            self.request.item.next.first_enables =
+                self.head_enables.val() & self.tail_enables.val();
+            self.request.item.next.last_enables = 0.into();
+        }
+
+        self.skipped_bits.next = bit_cast::<7, 2>(self.first.val().get_bits::<2>(2)) << 5;
+        self.payload.valid.next = self.state.q.val() == Delivering::Send;
+        self.payload.item.next = self.gathered.pop.item.val() >> self.skipped_bits.val();
+        self.gathered.pop.ready.next = self.payload.valid.val() && self.payload.ready.val();
+
+        self.deliveries.pop.ready.next = self.state.q.val() == Delivering::Idle;
+        self.finished.valid.next = self.state.q.val() == Delivering::Finish;
+        self.finished.item.next.tag = self.rest.q.val().tag;
+        self.finished.item.next.status = Status::Ok;
+        self.finished.item.next.scheduled = true;
+
+        match self.state.q.val() {
+            Delivering::Idle => {
+                self.rest.d.next = self.deliveries.pop.item.val();
+                if self.deliveries.pop.valid.val() {
+                    self.state.d.next = Delivering::Plan;
+                }
+            }
+            Delivering::Plan => {
+                self.size.d.next = self.room.val();
+                if self.rest.q.val().length < bit_cast::<14, 10>(self.room.val()) {
+                    self.size.d.next = bit_cast::<10, 14>(self.rest.q.val().length);
+                }
+                self.state.d.next = Delivering::Offer;
+            }
+            Delivering::Offer => {
+                self.unsent.d.next = self.last_word.val() + 1;
+                if self.request.valid.val() && self.request.ready.val() {
+                    self.rest.d.next.length =
+                        self.rest.q.val().length - bit_cast::<14, 10>(self.size.q.val());
+                    self.state.d.next = Delivering::Send;
+                }
+            }
+            Delivering::Send => {
+                if self.payload.ready.val() {
+                    self.unsent.d.next = self.unsent.q.val() - 1;
+                }
+                if self.payload.ready.val() && (self.unsent.q.val() == 1) {
+                    self.rest.d.next.first =
+                        self.first.val() + bit_cast::<20, 10>(self.size.q.val());
+                    if self.rest.q.val().length.any() {
+                        self.state.d.next = Delivering::Plan;
+                    } else if self.rest.q.val().finishes {
+                        self.state.d.next = Delivering::Finish;
+                    } else {
+                        self.state.d.next = Delivering::Idle;
+                    }
+                }
+            }
+            Delivering::Finish => {
+                if self.finished.ready.val() {
+                    self.state.d.next = Delivering::Idle;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The memory's timing. Splits accesses into rows, and holds each row's bank from its opening to its
+//! closing.
+//!
+//! A row that must be read from the array reaches the mover `read_cycles` after it opens. A written
+//! row closes `write_cycles` after its last word, and only then is the write acknowledged. Times
+//! are deadlines on one free-running count, so the banks need no timers.
+//!
+//! Latency: at least 2 cycles to open, and 2 to close.
+
+use super::{Access, Row, Work};
+use crate::prelude::*;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
+pub struct Opening {
+    pub due: Bits<32>,
+    pub row: Row,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
+pub struct Closing {
+    pub due: Bits<32>,
+    pub bank: Bits<3>,
+    pub acknowledge: bool,
+}
+
+block! {
+    pub struct Banks(config: &Config) {
+        pub clock: Signal<In, Clock>,
+        pub reset: Signal<In, bool>,
+        pub media: Signal<In, Media>,
+        pub access: Sink<Access>,
+        pub opened: Source<Row>,
+        pub moved: Listen<Row>,
+        /// The oldest write or zero is on the media.
+        pub ack: Signal<Out, bool>,
+        pub ack_taken: Signal<In, bool>,
+        pub busy: Signal<Out, bool>,
+        /// A row opens that is read from the array, and that is written to it.
+        pub reading: Signal<Out, bool>,
+        pub programming: Signal<Out, bool>,
+        pub programmed_bytes: Signal<Out, Bits<14>>,
+        last_bank: Constant<Bits<3>> = constant(config.banks - 1),
+        /// Each entry holds a bank, so neither queue can overflow.
+        openings: Fifo<Opening> = Fifo::new(config.banks),
+        closings: Fifo<Closing> = Fifo::new(config.banks),
+        now: Reg<Bits<32>>,
+        reserved: Reg<Bits<8>>,
+        /// Where the access's next row starts, if it has had one already.
+        resuming: Reg<bool>,
+        resume_at: DFF<Column>,
+        piece: Signal<Local, Access>,
+        row: Signal<Local, Row>,
+        row_last: Signal<Local, Column>,
+        position: Signal<Local, Bits<16>>,
+        whole: Signal<Local, bool>,
+        writes: Signal<Local, bool>,
+        reads: Signal<Local, bool>,
+        opening: Signal<Local, bool>,
+        finished: Signal<Local, Access>,
+        wrote: Signal<Local, bool>,
+        open_age: Signal<Local, Bits<32>>,
+        close_age: Signal<Local, Bits<32>>,
+        closed: Signal<Local, bool>,
+        still_reserved: Signal<Local, Bits<8>>,
+    }
+}
+
+impl Logic for Banks {
+    #[hdl_gen]
+    fn update(&mut self) {
+        dff_setup!(self, clock, now, reserved, resuming, resume_at);
+        clock!(self, clock, openings, closings);
+        self.openings.reset.next = self.reset.val();
+        self.closings.reset.next = self.reset.val();
+        self.now.reset.next = self.reset.val();
+        self.reserved.reset.next = self.reset.val();
+        self.resuming.reset.next = self.reset.val();
+        self.now.d.next = self.now.q.val() + 1;
+        self.busy.next = self.reserved.q.val().any();
+
+        // Cut the next row from the access, and open it if its bank is free.
+        self.piece.next = self.access.item.val();
+        if self.resuming.q.val() {
+            self.piece.next.first = self.resume_at.q.val();
+        }
+        self.row_last.next = self.piece.val().first | self.media.val().row_mask;
+        self.row.next.ends = self.piece.val().last <= self.row_last.val();
+        if !self.row.val().ends {
+            self.piece.next.last = self.row_last.val();
+        }
+        self.position.next = (bit_cast::<16, 24>(self.piece.val().line) << 13)
+            | bit_cast::<16, 13>(self.piece.val().first);
+        self.row.next.bank = bit_cast::<3, 16>(self.position.val() >> self.media.val().row_bits)
+            & self.last_bank.val();
+        self.row.next.access = self.piece.val();
+
+        self.whole.next = !(self.piece.val().first & self.media.val().row_mask).any()
+            && (self.piece.val().last == self.row_last.val());
+        self.writes.next = (self.piece.val().work != Work::Read)
+            && (self.piece.val().work != Work::Load)
+            && (self.piece.val().work != Work::Fence);
+        self.reads.next = (self.piece.val().work == Work::Read)
+            || (self.piece.val().work == Work::Load)
+            || (self.piece.val().work == Work::Copy)
+            || (self.writes.val() && !self.whole.val() && !self.media.val().selective);
+
+        self.opening.next =
+            self.access.valid.val() && !self.reserved.q.val().get_bit(self.row.val().bank.index());
+        self.access.ready.next = self.opening.val() && self.row.val().ends;
+        self.openings.push.valid.next = self.opening.val();
+        self.openings.push.item.next.row = self.row.val();
+        self.openings.push.item.next.due = self.now.q.val();
+        if self.reads.val() {
+            self.openings.push.item.next.due =
+                self.now.q.val() + bit_cast::<32, 20>(self.media.val().read_cycles);
+        }
+        if self.opening.val() {
+            self.resuming.d.next = !self.row.val().ends;
+            self.resume_at.d.next = self.row_last.val() + 1;
+        }
+        self.reading.next = self.opening.val() && self.reads.val();
+        self.programming.next = self.opening.val() && self.writes.val();
+        self.programmed_bytes.next = bit_cast::<14, 13>(self.media.val().row_mask) + 1;
+        if self.media.val().selective {
+            self.programmed_bytes.next = bit_cast::<14, 13>(self.piece.val().last)
+                - bit_cast::<14, 13>(self.piece.val().first)
+                + 1;
+        }
+
+        self.open_age.next = self.now.q.val() - self.openings.pop.item.val().due;
+        self.opened.valid.next = self.openings.pop.valid.val() && !self.open_age.val().get_bit(31);
+        self.opened.item.next = self.openings.pop.item.val().row;
+        self.openings.pop.ready.next = self.opened.valid.val() && self.opened.ready.val();
+
+        // A row that was only read is free at once. A written one is programmed first.
+        self.finished.next = self.moved.item.val().access;
+        self.wrote.next = (self.finished.val().work != Work::Read)
+            && (self.finished.val().work != Work::Load)
+            && (self.finished.val().work != Work::Fence);
+        self.closings.push.valid.next = self.moved.valid.val() && self.wrote.val();
+        self.closings.push.item.next.due =
+            self.now.q.val() + bit_cast::<32, 20>(self.media.val().write_cycles);
+        self.closings.push.item.next.bank = self.moved.item.val().bank;
+        self.closings.push.item.next.acknowledge = self.moved.item.val().ends
+            && ((self.finished.val().work == Work::Write)
+                || (self.finished.val().work == Work::Zero));
+
+        self.close_age.next = self.now.q.val() - self.closings.pop.item.val().due;
+        self.closed.next = self.closings.pop.valid.val() && !self.close_age.val().get_bit(31);
+        self.ack.next = self.closed.val() && self.closings.pop.item.val().acknowledge;
+        self.closings.pop.ready.next =
+            self.closed.val() && (self.ack_taken.val() || !self.ack.val());
+
+        self.still_reserved.next = self.reserved.q.val();
+        if self.moved.valid.val() && !self.wrote.val() {
+            self.still_reserved.next =
+                self.still_reserved.val() & !(bits::<8>(1) << self.moved.item.val().bank);
+        }
+        if self.closed.val() && (self.ack_taken.val() || !self.ack.val()) {
+            self.still_reserved.next =
+                self.still_reserved.val() & !(bits::<8>(1) << self.closings.pop.item.val().bank);
+        }
+        self.reserved.d.next = self.still_reserved.val();
+        if self.opening.val() {
+            self.reserved.d.next =
+                self.still_reserved.val() | (bits::<8>(1) << self.row.val().bank);
+        }
+    }
+}

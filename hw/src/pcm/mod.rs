@@ -1,0 +1,182 @@
+//! A memory controller that makes plain storage behave as phase-change memory does.
+//!
+//! ```text
+//! ring ► inbox ► leveller ► banks (open) ► mover ► banks (close) ► ring
+//!                                            ▲▼
+//!                                        memory port
+//! ```
+//!
+//! Every stage works in order, and different banks overlap.
+
+mod banks;
+mod inbox;
+mod leveller;
+mod mover;
+mod scramble;
+
+use moneta_abi::counters::ControllerCounter;
+use moneta_abi::media;
+
+use crate::prelude::*;
+use crate::ring::{Flit, FlitKind, SCHEDULER};
+use crate::wire::{wire_enum, wire_struct};
+use banks::Banks;
+use inbox::Inbox;
+use leveller::Leveller;
+use mover::Mover;
+
+/// The room that the scheduler's credit stands for: orders to write, and their words.
+pub const QUEUED_WRITES: usize = 16;
+pub const QUEUED_WORDS: usize = media::WORDS_PER_LINE as usize;
+
+wire_enum! {
+    PortOperation {
+        Read = media::PortOperation::Read,
+        Write = media::PortOperation::Write,
+        Fence = media::PortOperation::Fence,
+    }
+}
+
+/// A request on a memory port.
+#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
+pub struct PortRequest {
+    pub data: Word,
+    /// In words.
+    pub address: Bits<33>,
+    pub enables: Bits<16>,
+    pub operation: PortOperation,
+    /// The write is the last to its row, which is now programmed.
+    pub closes: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
+pub struct PortResponse {
+    pub data: Word,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, LogicState)]
+pub enum Work {
+    Read,
+    Write,
+    Zero,
+    /// Fill this line, the gap, from the line below it.
+    Copy,
+    /// Read the wear-levelling records, or write one.
+    Load,
+    Save,
+    Fence,
+}
+
+/// Work on bytes `first..=last` of a line.
+#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
+pub struct Access {
+    pub line: Line,
+    pub first: Column,
+    pub last: Column,
+    pub slot: BufferIndex,
+    pub work: Work,
+}
+
+/// The part of an access that lies in one row, whose bank is reserved.
+#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
+pub struct Row {
+    pub access: Access,
+    pub bank: Bits<3>,
+    /// It is the access's last row.
+    pub ends: bool,
+}
+
+wire_struct! {
+    Events {
+        row_read: bool = ControllerCounter::RowReads.event(),
+        row_write: bool = ControllerCounter::RowWrites.event(),
+        programmed: bool = ControllerCounter::ProgrammedBytes.event(),
+        gap_move: bool = ControllerCounter::GapMoves.event(),
+        busy: bool = ControllerCounter::BusyCycles.event(),
+    }
+}
+
+fn counters(controller: usize) -> Counters {
+    let each = ControllerCounter::ALL.iter().map(|c| (c.offset(controller), c.counts_bytes()));
+    Counters::new(&each.collect::<Vec<_>>())
+}
+
+block! {
+    pub struct Controller(config: &Config, index: usize) {
+        pub clock: Signal<In, Clock>,
+        pub reset: Signal<In, bool>,
+        pub layout: Signal<In, Layout>,
+        pub media: Signal<In, Media>,
+        pub from_ring: Listen<Flit>,
+        pub to_ring: Source<Flit>,
+        pub request: Source<PortRequest>,
+        pub response: Listen<PortResponse>,
+        pub counter_offset: Signal<In, RegisterOffset>,
+        pub counter_value: Signal<Out, Bits<48>>,
+        pub ready: Signal<Out, bool>,
+        pub busy: Signal<Out, bool>,
+        index: Constant<ControllerIndex> = constant(index),
+        scheduler: Constant<Bits<4>> = constant(SCHEDULER),
+        inbox: Inbox = Inbox::new(config),
+        leveller: Leveller = Leveller::new(),
+        banks: Banks = Banks::new(config),
+        mover: Mover = Mover::new(),
+        counters: Counters = counters(index),
+        events: Signal<Local, Events>,
+    }
+}
+
+impl Logic for Controller {
+    #[hdl_gen]
+    fn update(&mut self) {
+        clock!(self, clock, inbox, leveller, banks, mover, counters);
+        self.inbox.reset.next = self.reset.val();
+        self.leveller.reset.next = self.reset.val();
+        self.banks.reset.next = self.reset.val();
+        self.mover.reset.next = self.reset.val();
+        self.counters.reset.next = self.reset.val();
+        self.leveller.in_use.next =
+            bit_cast::<4, 3>(self.index.val()) < self.layout.val().controllers;
+        self.leveller.layout.next = self.layout.val();
+        self.leveller.gap_interval.next = self.media.val().gap_interval;
+        self.banks.media.next = self.media.val();
+        self.mover.top_line.next = self.layout.val().lines;
+
+        Listen::<Flit>::link(&mut self.from_ring, &mut self.inbox.from_ring);
+        Source::<Access>::join(&mut self.inbox.access, &mut self.leveller.logical);
+        Source::<Access>::join(&mut self.leveller.physical, &mut self.banks.access);
+        Source::<Row>::join(&mut self.banks.opened, &mut self.mover.row);
+        Notify::<Row>::join(&mut self.mover.done, &mut self.banks.moved);
+        Source::<Payload>::join(&mut self.inbox.words, &mut self.mover.words);
+        Notify::<Word>::join(&mut self.mover.loaded, &mut self.leveller.loaded);
+        self.mover.record.next = self.leveller.record.val();
+        self.leveller.housekept.next = self.mover.housekept.val();
+        Source::<PortRequest>::link(&mut self.request, &mut self.mover.request);
+        Listen::<PortResponse>::link(&mut self.response, &mut self.mover.response);
+
+        self.to_ring.valid.next = self.banks.ack.val() || self.mover.reply.valid.val();
+        self.to_ring.item.next.data = self.mover.reply.item.val().data;
+        self.to_ring.item.next.index = self.mover.reply.item.val().index;
+        self.to_ring.item.next.slot = self.mover.reply.item.val().slot;
+        self.to_ring.item.next.to = self.scheduler.val();
+        self.to_ring.item.next.kind = FlitKind::Reply;
+        if self.banks.ack.val() {
+            self.to_ring.item.next.slot = self.index.val();
+            self.to_ring.item.next.kind = FlitKind::Ack;
+        }
+        self.banks.ack_taken.next = self.to_ring.ready.val();
+        self.mover.reply.ready.next = self.to_ring.ready.val() && !self.banks.ack.val();
+
+        self.ready.next = self.leveller.ready.val();
+        self.busy.next = self.leveller.busy.val() || self.banks.busy.val();
+        self.events.next.row_read = self.banks.reading.val();
+        self.events.next.row_write = self.banks.programming.val();
+        self.events.next.programmed = self.banks.programming.val();
+        self.events.next.gap_move = self.leveller.moved.val();
+        self.events.next.busy = self.banks.busy.val();
+        self.counters.events.next = bit_cast::<32, { Events::BITS }>(self.events.val().into());
+        self.counters.bytes.next = bit_cast::<21, 14>(self.banks.programmed_bytes.val());
+        self.counters.offset.next = self.counter_offset.val();
+        self.counter_value.next = self.counters.value.val();
+    }
+}

@@ -1,0 +1,129 @@
+//! Splits requests into stripes and moves their data between the link and the ring.
+//!
+//! Reads and writes have a pipeline each, so both directions of the link work at once. Data cuts
+//! through: a word moves on as soon as it has arrived.
+
+mod admission;
+mod aligner;
+mod locator;
+mod read_buffers;
+mod reader;
+mod scoreboard;
+mod segmenter;
+mod sender;
+mod writer;
+
+pub use admission::Admitted;
+pub use aligner::Aligner;
+
+use crate::pcie::{Delivery, Fetch};
+use crate::prelude::*;
+use crate::ring::Flit;
+use admission::Admission;
+use locator::Locator;
+use reader::Reader;
+use segmenter::Segmenter;
+use writer::Writer;
+
+/// What is left of a request, or one stripe of it: a segment.
+#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
+pub struct Job {
+    pub window: Window,
+    pub length: Bits<21>,
+    /// The first byte's place in the channel's buffer.
+    pub first: Bits<20>,
+    pub line: Line,
+    pub column: Column,
+    pub controller: ControllerIndex,
+    pub channel: Channel,
+    pub tag: PhysicalTag,
+    pub action: Action,
+    pub status: Status,
+    /// This segment is its request's last.
+    pub last: bool,
+}
+
+block! {
+    pub struct Scheduler(config: &Config) {
+        pub clock: Signal<In, Clock>,
+        pub reset: Signal<In, bool>,
+        pub layout: Signal<In, Layout>,
+        pub ordered: Signal<In, bool>,
+        pub read_window: Signal<In, Bits<17>>,
+        pub request: Sink<Request>,
+        pub issued: Source<Channel>,
+        /// Requests that were not scheduled, and writes. Reads finish where they are delivered.
+        pub finished: Source<Finished>,
+        /// Every request that finishes, wherever it does.
+        pub ended: Listen<Finished>,
+        pub to_ring: Source<Flit>,
+        pub from_ring: Listen<Flit>,
+        pub fetch: Source<Fetch>,
+        pub fetched: Sink<Payload>,
+        pub delivery: Source<Delivery>,
+        pub delivered: Source<Word>,
+        pub batch: Source<TableWord>,
+        pub admitted: Notify<Admitted>,
+        pub out_of_buffers: Signal<Out, bool>,
+        pub out_of_credit: Signal<Out, bool>,
+        locator: Locator = Locator::new(),
+        admission: Admission = Admission::new(),
+        reads: Segmenter = Segmenter::new(config),
+        writes: Segmenter = Segmenter::new(config),
+        reader: Reader = Reader::new(config),
+        writer: Writer = Writer::new(config),
+        issues: Merge<Channel> = Merge::new(2),
+        ends: Merge<Finished> = Merge::new(2),
+        flits: Merge<Flit> = Merge::new(2),
+    }
+}
+
+impl Logic for Scheduler {
+    #[hdl_gen]
+    fn update(&mut self) {
+        clock!(self, clock, locator, admission, reads, writes, reader, writer);
+        self.locator.reset.next = self.reset.val();
+        self.admission.reset.next = self.reset.val();
+        self.reads.reset.next = self.reset.val();
+        self.writes.reset.next = self.reset.val();
+        self.reader.reset.next = self.reset.val();
+        self.writer.reset.next = self.reset.val();
+        self.locator.controllers.next = self.layout.val().controllers;
+        self.reads.controllers.next = self.layout.val().controllers;
+        self.writes.controllers.next = self.layout.val().controllers;
+
+        Sink::<Request>::link(&mut self.request, &mut self.locator.request);
+        Source::<Job>::join(&mut self.locator.job, &mut self.admission.job);
+        Listen::<Finished>::link(&mut self.ended, &mut self.admission.ended);
+        Notify::<Admitted>::link(&mut self.admitted, &mut self.admission.admitted);
+        self.admission.ordered.next = self.ordered.val();
+        self.admission.queues_empty.next = self.reads.empty.val() && self.writes.empty.val();
+
+        Source::<Job>::join(&mut self.admission.read, &mut self.reads.job);
+        Source::<Job>::join(&mut self.reads.segment, &mut self.reader.segment);
+        Listen::<Flit>::link(&mut self.from_ring, &mut self.reader.from_ring);
+        Source::<Delivery>::link(&mut self.delivery, &mut self.reader.delivery);
+        Source::<Word>::link(&mut self.delivered, &mut self.reader.words);
+        self.reader.window.next = self.read_window.val();
+        self.out_of_buffers.next = self.reader.stalled.val();
+
+        Source::<Job>::join(&mut self.admission.write, &mut self.writes.job);
+        Source::<Job>::join(&mut self.writes.segment, &mut self.writer.segment);
+        Listen::<Flit>::link(&mut self.from_ring, &mut self.writer.from_ring);
+        Source::<Fetch>::link(&mut self.fetch, &mut self.writer.fetch);
+        Sink::<Payload>::link(&mut self.fetched, &mut self.writer.fetched);
+        Source::<TableWord>::link(&mut self.batch, &mut self.writer.batch);
+        self.out_of_credit.next = self.writer.stalled.val();
+
+        Source::<Channel>::join(&mut self.reads.issued, &mut self.issues.enter[0]);
+        Source::<Channel>::join(&mut self.writes.issued, &mut self.issues.enter[1]);
+        Source::<Channel>::link(&mut self.issued, &mut self.issues.leave);
+        Source::<Finished>::join(&mut self.writer.finished, &mut self.ends.enter[0]);
+        Source::<Finished>::join(&mut self.admission.finished, &mut self.ends.enter[1]);
+        Source::<Finished>::link(&mut self.finished, &mut self.ends.leave);
+        // A read's order is one flit, so it slips in between the words of a write.
+        Source::<Flit>::join(&mut self.reader.to_ring, &mut self.flits.enter[0]);
+        Source::<Flit>::join(&mut self.writer.to_ring, &mut self.flits.enter[1]);
+        Source::<Flit>::link(&mut self.to_ring, &mut self.flits.leave);
+    }
+}

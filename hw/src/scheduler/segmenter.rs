@@ -1,0 +1,81 @@
+//! A queue in which requests take turns: the one in front gives up one stripe and goes to the back.
+//! A small request so waits for one stripe of each large one, not for all of it.
+//!
+//! Latency: 3 cycles.
+
+use moneta_abi::media::LINE_BYTES;
+
+use super::Job;
+use crate::prelude::*;
+
+block! {
+    pub struct Segmenter(config: &Config) {
+        pub clock: Signal<In, Clock>,
+        pub reset: Signal<In, bool>,
+        pub controllers: Signal<In, Bits<4>>,
+        pub job: Sink<Job>,
+        pub segment: Source<Job>,
+        /// The channel of each request whose last segment has left.
+        pub issued: Source<Channel>,
+        /// No request has a segment still to be cut.
+        pub empty: Signal<Out, bool>,
+        line_bytes: Constant<Bits<21>> = constant(LINE_BYTES),
+        /// Deeper than there are tags, so that the front can always go to the back.
+        queue: Fifo<Job> = Fifo::new(2 * config.tags),
+        cut: Stage<Job>,
+        issues: Stage<Channel>,
+        front: Signal<Local, Job>,
+        room: Signal<Local, Bits<21>>,
+        next_controller: Signal<Local, Bits<4>>,
+        going_back: Signal<Local, bool>,
+    }
+}
+
+impl Logic for Segmenter {
+    #[hdl_gen]
+    fn update(&mut self) {
+        clock!(self, clock, queue, cut, issues);
+        self.queue.reset.next = self.reset.val();
+        self.cut.reset.next = self.reset.val();
+        self.issues.reset.next = self.reset.val();
+        Source::<Channel>::link(&mut self.issued, &mut self.issues.leave);
+        self.empty.next = self.queue.empty.val();
+
+        self.front.next = self.queue.pop.item.val();
+        self.room.next = self.line_bytes.val() - bit_cast::<21, 13>(self.front.val().column);
+        self.cut.enter.valid.next = self.queue.pop.valid.val();
+        self.queue.pop.ready.next = self.cut.enter.ready.val();
+        self.cut.enter.item.next = self.front.val();
+        self.cut.enter.item.next.last = true;
+        self.going_back.next = false;
+        if self.front.val().length > self.room.val() {
+            self.cut.enter.item.next.length = self.room.val();
+            self.cut.enter.item.next.last = false;
+            self.going_back.next = self.queue.pop.valid.val() && self.cut.enter.ready.val();
+        }
+
+        self.job.ready.next = !self.going_back.val();
+        self.queue.push.valid.next = self.going_back.val() || self.job.valid.val();
+        self.queue.push.item.next = self.job.item.val();
+        self.next_controller.next = bit_cast::<4, 3>(self.front.val().controller) + 1;
+        if self.going_back.val() {
+            self.queue.push.item.next = self.front.val();
+            self.queue.push.item.next.length = self.front.val().length - self.room.val();
+            self.queue.push.item.next.first =
+                self.front.val().first + self.room.val().get_bits::<20>(0);
+            self.queue.push.item.next.column = 0.into();
+            self.queue.push.item.next.controller = self.next_controller.val().get_bits::<3>(0);
+            if self.next_controller.val() == self.controllers.val() {
+                self.queue.push.item.next.controller = 0.into();
+                self.queue.push.item.next.line = self.front.val().line + 1;
+            }
+        }
+
+        self.segment.valid.next = self.cut.leave.valid.val() && !self.issued.valid.val();
+        self.segment.item.next = self.cut.leave.item.val();
+        self.cut.leave.ready.next = self.segment.valid.val() && self.segment.ready.val();
+        self.issues.enter.valid.next =
+            self.segment.valid.val() && self.segment.ready.val() && self.segment.item.val().last;
+        self.issues.enter.item.next = self.segment.item.val().channel;
+    }
+}

@@ -1,0 +1,195 @@
+//! The core: the stages, wired together.
+
+use crate::channels::Channels;
+use crate::completion::Completion;
+use crate::pcie::*;
+use crate::pcm::{Controller, PortRequest, PortResponse};
+use crate::prelude::*;
+use crate::protection::Protection;
+use crate::registers::{Registers, Resetter, Sizer, Statistics};
+use crate::ring::{Flit, Ring};
+use crate::scheduler::{Admitted, Scheduler};
+
+block! {
+    pub struct Core(config: &Config) {
+        pub clock: Signal<In, Clock>,
+        /// Hold for at least 2 cycles, with `media_lines` and `media_controllers` steady.
+        pub reset: Signal<In, bool>,
+        pub link: Signal<In, Link>,
+        pub rx: Listen<RxBeat>,
+        pub tx: Source<TxBeat>,
+        /// Asks the link for one MSI.
+        pub interrupt_valid: Signal<Out, bool>,
+        pub interrupt_ready: Signal<In, bool>,
+        /// Lines of capacity behind each memory port, and how many ports are in use.
+        pub media_lines: Signal<In, Line>,
+        pub media_controllers: Signal<In, Bits<4>>,
+        pub memory_request: Vec<Source<PortRequest>> = several(config.controllers),
+        pub memory_response: Vec<Listen<PortResponse>> = several(config.controllers),
+        /// While this is low, nothing happens until a packet arrives.
+        pub busy: Signal<Out, bool>,
+
+        resetter: Resetter = Resetter::new(),
+        sizer: Sizer = Sizer::new(),
+        receiver: Receiver = Receiver::new(config),
+        transmitter: Transmitter = Transmitter::new(),
+        dma_read: DmaRead = DmaRead::new(),
+        dma_write: DmaWrite = DmaWrite::new(config),
+        registers: Registers = Registers::new(config),
+        statistics: Statistics = Statistics::new(),
+        channels: Channels = Channels::new(config),
+        protection: Protection = Protection::new(config),
+        scheduler: Scheduler = Scheduler::new(config),
+        ring: Ring = Ring::new(config),
+        pcm: Vec<Controller> = (0..config.controllers).map(|i| Controller::new(config, i)).collect(),
+        ends: Merge<Finished> = Merge::new(3),
+        completion: Completion = Completion::new(config),
+
+        held_link: DFF<Link>,
+        /// Cycles since the last sign of work, up to more than the gap between two such signs.
+        quiet: Reg<Bits<4>>,
+        clear: Signal<Local, bool>,
+        ending: Signal<Local, bool>,
+        ready: Signal<Local, bool>,
+        working: Signal<Local, bool>,
+        counter: Signal<Local, Bits<48>>,
+    }
+}
+
+impl Logic for Core {
+    #[hdl_gen]
+    fn update(&mut self) {
+        clock!(self, clock, resetter, sizer, receiver, transmitter, dma_read, dma_write, registers);
+        clock!(self, clock, statistics, channels, protection, scheduler, ring, completion);
+        clock!(self, clock, held_link, quiet);
+        self.resetter.pin.next = self.reset.val();
+        self.resetter.sending.next = self.transmitter.sending.val();
+        self.transmitter.hold.next = self.resetter.hold.val();
+        self.receiver.reset.next = self.resetter.link_reset.val();
+        self.transmitter.reset.next = self.resetter.link_reset.val();
+        self.clear.next = self.resetter.core_reset.val();
+        self.sizer.reset.next = self.clear.val();
+        self.dma_read.reset.next = self.clear.val();
+        self.dma_write.reset.next = self.clear.val();
+        self.registers.reset.next = self.clear.val();
+        self.statistics.reset.next = self.clear.val();
+        self.channels.reset.next = self.clear.val();
+        self.protection.reset.next = self.clear.val();
+        self.scheduler.reset.next = self.clear.val();
+        self.ring.reset.next = self.clear.val();
+        self.completion.reset.next = self.clear.val();
+        self.quiet.reset.next = self.clear.val();
+
+        // Settings.
+        self.held_link.d.next = self.link.val();
+        self.transmitter.link.next = self.held_link.q.val();
+        self.dma_read.link.next = self.held_link.q.val();
+        self.dma_write.link.next = self.held_link.q.val();
+        self.sizer.lines.next = self.media_lines.val();
+        self.sizer.controllers.next = self.media_controllers.val();
+        self.registers.layout.next = self.sizer.layout.val();
+        self.registers.capacity.next = self.sizer.capacity.val();
+        self.channels.capacity.next = self.sizer.capacity.val();
+        self.scheduler.layout.next = self.sizer.layout.val();
+        self.scheduler.ordered.next = self.registers.ordered.val();
+        self.scheduler.read_window.next = self.registers.read_window.val();
+        self.dma_read.timeout.next = self.registers.dma_timeout.val();
+
+        // The link.
+        Listen::<RxBeat>::link(&mut self.rx, &mut self.receiver.rx);
+        Source::<TxBeat>::link(&mut self.tx, &mut self.transmitter.tx);
+        Notify::<Store>::join(&mut self.receiver.store, &mut self.resetter.store);
+        Notify::<Store>::join(&mut self.receiver.store, &mut self.registers.store);
+        Notify::<Store>::join(&mut self.receiver.store, &mut self.channels.store);
+        Notify::<Load>::join(&mut self.receiver.load, &mut self.registers.load);
+        Notify::<CompletionWord>::join(
+            &mut self.receiver.completion,
+            &mut self.dma_read.completion,
+        );
+        Source::<Reply>::join(&mut self.registers.reply, &mut self.transmitter.reply);
+        Source::<Transfer>::join(&mut self.dma_read.request, &mut self.transmitter.read);
+        Source::<Transfer>::join(&mut self.dma_write.request, &mut self.transmitter.write);
+        Source::<Word>::join(&mut self.dma_write.payload, &mut self.transmitter.payload);
+        Source::<StatusWrite>::join(&mut self.completion.status, &mut self.transmitter.status);
+
+        // Requests, and their data.
+        Source::<Request>::join(&mut self.channels.request, &mut self.protection.unchecked);
+        Source::<Request>::join(&mut self.protection.checked, &mut self.scheduler.request);
+        Source::<Channel>::join(&mut self.scheduler.issued, &mut self.channels.issued);
+        Source::<Fetch>::join(&mut self.scheduler.fetch, &mut self.dma_read.fetch);
+        Source::<Payload>::join(&mut self.dma_read.words, &mut self.scheduler.fetched);
+        Source::<Delivery>::join(&mut self.scheduler.delivery, &mut self.dma_write.delivery);
+        Source::<Word>::join(&mut self.scheduler.delivered, &mut self.dma_write.words);
+        Source::<TableWord>::join(&mut self.scheduler.batch, &mut self.protection.batch);
+        Source::<Flit>::join(&mut self.scheduler.to_ring, &mut self.ring.from_scheduler);
+        Notify::<Flit>::join(&mut self.ring.to_scheduler, &mut self.scheduler.from_ring);
+
+        // Their ends.
+        Source::<Finished>::join(&mut self.protection.updated, &mut self.ends.enter[0]);
+        Source::<Finished>::join(&mut self.dma_write.finished, &mut self.ends.enter[1]);
+        Source::<Finished>::join(&mut self.scheduler.finished, &mut self.ends.enter[2]);
+        Source::<Finished>::join(&mut self.ends.leave, &mut self.channels.finished);
+        self.ending.next = self.ends.leave.valid.val() && self.channels.finished.ready.val();
+        self.scheduler.ended.valid.next = self.ending.val();
+        self.scheduler.ended.item.next = self.ends.leave.item.val();
+        Source::<Completed>::join(&mut self.channels.completed, &mut self.completion.completed);
+        Source::<Retired>::join(&mut self.completion.retired, &mut self.channels.retired);
+        Source::<Query>::join(&mut self.registers.query, &mut self.completion.query);
+        Notify::<Bits<64>>::join(&mut self.completion.answer, &mut self.registers.answer);
+        self.interrupt_valid.next = self.completion.interrupt_valid.val();
+        self.completion.interrupt_ready.next = self.interrupt_ready.val();
+
+        // The controllers.
+        self.ready.next =
+            self.channels.ready.val() && self.protection.ready.val() && self.completion.ready.val();
+        self.working.next = self.channels.busy.val() || self.registers.busy.val();
+        self.counter.next = self.statistics.value.val();
+        for i in 0..self.pcm.len() {
+            self.pcm[i].clock.next = self.clock.val();
+            self.pcm[i].reset.next = self.clear.val();
+            self.pcm[i].layout.next = self.sizer.layout.val();
+            self.pcm[i].media.next = self.registers.media.val();
+            self.pcm[i].counter_offset.next = self.registers.query.item.val().offset;
+            Notify::<Flit>::join(&mut self.ring.to_controller[i], &mut self.pcm[i].from_ring);
+            Source::<Flit>::join(&mut self.pcm[i].to_ring, &mut self.ring.from_controller[i]);
+            Source::<PortRequest>::link(&mut self.memory_request[i], &mut self.pcm[i].request);
+            Listen::<PortResponse>::link(&mut self.memory_response[i], &mut self.pcm[i].response);
+            self.ready.next = self.ready.val() && self.pcm[i].ready.val();
+            self.working.next = self.working.val() || self.pcm[i].busy.val();
+            self.counter.next = self.counter.val() | self.pcm[i].counter_value.val();
+        }
+
+        // What the host and the board can watch.
+        self.registers.ready.next = self.ready.val();
+        self.registers.probed.next = self.channels.probed.val();
+        self.registers.counter.next = self.counter.val();
+        Notify::<Admitted>::join(&mut self.scheduler.admitted, &mut self.statistics.admitted);
+        self.statistics.ended.valid.next = self.ending.val();
+        self.statistics.ended.item.next = self.ends.leave.item.val();
+        self.statistics.offset.next = self.registers.query.item.val().offset;
+        self.statistics.reported.next = bits::<32>(0).into();
+        self.statistics.reported.next.dropped_doorbell = self.channels.dropped.val();
+        self.statistics.reported.next.ignored_packet =
+            self.receiver.ignored.val() || self.dma_read.unexpected.val();
+        self.statistics.reported.next.lookup = self.protection.walk_started.val();
+        self.statistics.reported.next.lookup_cycle = self.protection.walking.val();
+        self.statistics.reported.next.table_update = self.protection.applied.val();
+        self.statistics.reported.next.tag_stall = self.channels.out_of_tags.val();
+        self.statistics.reported.next.buffer_stall = self.scheduler.out_of_buffers.val();
+        self.statistics.reported.next.controller_stall = self.scheduler.out_of_credit.val();
+        self.statistics.reported.next.link_stall = self.tx.valid.val() && !self.tx.ready.val();
+        self.statistics.reported.next.interrupt =
+            self.interrupt_valid.val() && self.interrupt_ready.val();
+
+        self.busy.next = !self.quiet.q.val().all();
+        self.quiet.d.next = self.quiet.q.val() + self.busy.val();
+        if self.working.val()
+            || !self.ready.val()
+            || self.rx.valid.val()
+            || self.tx.valid.val()
+            || self.interrupt_valid.val()
+        {
+            self.quiet.d.next = 0.into();
+        }
+    }
+}

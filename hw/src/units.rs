@@ -1,0 +1,27 @@
+//! The blocks one by one, for their test benches.
+
+use crate::emit::{Design, ElaborationError, design};
+use crate::prelude::*;
+use crate::{channels, completion, pcie, pcm, protection, registers, ring, scheduler};
+
+/// Every block that has a test bench, at the reference size.
+pub fn units() -> Result<Vec<Design>, ElaborationError> {
+    let config = &Config::default();
+    [
+        design("fifo_unit", Fifo::<Bits<32>>::new(8)),
+        design("receiver_unit", pcie::Receiver::new(config)),
+        design("transmitter_unit", pcie::Transmitter::new()),
+        design("dma_read_unit", pcie::DmaRead::new()),
+        design("dma_write_unit", pcie::DmaWrite::new(config)),
+        design("registers_unit", registers::Registers::new(config)),
+        design("channels_unit", channels::Channels::new(config)),
+        design("protection_unit", protection::Protection::new(config)),
+        design("aligner_unit", scheduler::Aligner::new(8)),
+        design("scheduler_unit", scheduler::Scheduler::new(config)),
+        design("ring_unit", ring::Ring::new(config)),
+        design("controller_unit", pcm::Controller::new(config, 0)),
+        design("completion_unit", completion::Completion::new(config)),
+    ]
+    .into_iter()
+    .collect()
+}
