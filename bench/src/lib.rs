@@ -1,0 +1,26 @@
+//! Synthetic loads that go straight to the device's channels, with no file system or library in the
+//! way. The host costs no simulated time, so on `rtl` they measure the gateware and the link alone.
+
+mod plan;
+mod report;
+mod runner;
+mod workload;
+
+pub use plan::Plan;
+pub use report::{JobReport, Percentiles, Report};
+pub use workload::{Job, Pattern, Workload};
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("{0}")]
+    Workload(String),
+    #[error(transparent)]
+    Device(#[from] moneta_driver::Error),
+    #[error(transparent)]
+    Image(#[from] moneta_image::ImageError),
+    #[error("the device ended a request at {address:#x} with {status:?}. {}", status.meaning())]
+    Failed { address: u64, status: moneta_abi::Status },
+    #[error("the data read at {0:#x} is not what was written there")]
+    WrongData(u64),
+}

@@ -1,0 +1,220 @@
+//! Runs a plan as a closed loop: each completion is answered at once with the next request.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Instant;
+
+use moneta_abi::table::Rights;
+use moneta_abi::{ChannelId, Command, Completion, Operation, Status, Tag, memory};
+use moneta_driver::{ChannelMemory, Device, Done, Doorbells, OpenChannel};
+
+use crate::plan::{Area, contents};
+use crate::report::Tally;
+use crate::{Error, Plan, Report};
+
+/// A request that misses this often is not being helped by its grants.
+const MOST_MISSES: u32 = 100;
+
+#[derive(Clone, Copy)]
+struct InFlight {
+    place: u64,
+    operation: Operation,
+    started_ns: u64,
+    rung_ns: u64,
+    misses: u32,
+}
+
+/// One channel, and what its places should hold.
+struct Client<'a> {
+    area: &'a Area,
+    channel: ChannelId,
+    memory: Arc<ChannelMemory>,
+    completion: Completion,
+    in_flight: HashMap<Tag, InFlight>,
+    writes: BTreeMap<u64, u64>,
+    next_in_sequence: u64,
+}
+
+impl Client<'_> {
+    fn start_next(&mut self, device: &mut Device, tag: Tag, random: &mut fastrand::Rng) {
+        let rw = self.area.job.rw;
+        let write = rw.writes() && (!rw.reads() || random.bool());
+        // Requests that overlap a write have no one right result.
+        let place = loop {
+            let place = if rw.is_random() {
+                random.u64(..self.area.places())
+            } else {
+                self.next_in_sequence
+            };
+            self.next_in_sequence = (place + 1) % self.area.places();
+            if !rw.writes() || self.in_flight.values().all(|request| request.place != place) {
+                break place;
+            }
+        };
+        if write {
+            *self.writes.entry(place).or_default() += 1;
+            self.memory.write(memory::slice(tag), &self.expected(place));
+        }
+        self.start(device, tag, place, if write { Operation::Write } else { Operation::Read });
+    }
+
+    fn start(&mut self, device: &mut Device, tag: Tag, place: u64, operation: Operation) {
+        let now_ns = device.now_ns();
+        self.ring(
+            device,
+            tag,
+            InFlight { place, operation, started_ns: now_ns, rung_ns: now_ns, misses: 0 },
+        );
+    }
+
+    fn ring(&mut self, device: &mut Device, tag: Tag, request: InFlight) {
+        let command =
+            Command::new(request.operation, self.area.address(request.place), self.area.job.bs);
+        device.ring(
+            self.channel,
+            tag,
+            command.expect("the plan fits a command").completing_by(self.completion),
+        );
+        self.in_flight.insert(tag, request);
+    }
+
+    fn expected(&self, place: u64) -> Vec<u8> {
+        let mut data = vec![0; self.area.job.bs as usize];
+        contents(
+            self.area.address(place),
+            self.writes.get(&place).copied().unwrap_or(0),
+            &mut data,
+        );
+        data
+    }
+
+    /// Checks a command that has ended. Returns when its request started and ended, or `None` if it
+    /// missed and has been rung again.
+    fn finish(&mut self, device: &mut Device, done: Done) -> Result<Option<(u64, u64)>, Error> {
+        let request = self.in_flight.remove(&done.tag).expect("only rung tags end");
+        let address = self.area.address(request.place);
+        match done.status {
+            Status::Ok => {}
+            Status::Miss if request.misses < MOST_MISSES => {
+                device.grant(
+                    self.channel,
+                    [self.area.extent_of(request.place)],
+                    Rights::READ_WRITE,
+                )?;
+                let again =
+                    InFlight { rung_ns: device.now_ns(), misses: request.misses + 1, ..request };
+                self.ring(device, done.tag, again);
+                return Ok(None);
+            }
+            status => return Err(Error::Failed { address, status }),
+        }
+        if request.operation == Operation::Read {
+            let mut data = vec![0; self.area.job.bs as usize];
+            self.memory.read(memory::slice(done.tag), &mut data);
+            if data != self.expected(request.place) {
+                return Err(Error::WrongData(address));
+            }
+        }
+        Ok(Some((request.started_ns, request.rung_ns + done.latency_ns)))
+    }
+}
+
+/// Waits until at least one command has ended.
+fn next_done(device: &mut Device) -> Result<Vec<Done>, Error> {
+    let mut done = Vec::new();
+    device.wait("finish a request", |device| {
+        done = device.take_done();
+        Ok(!done.is_empty())
+    })?;
+    Ok(done)
+}
+
+impl Plan {
+    /// Runs on a device that was started on this plan's [`image`](Self::image), and leaves it with
+    /// requests in flight. Every read is checked, and every place written is read back afterwards.
+    pub fn run(&self, device: &mut Device) -> Result<Report, Error> {
+        let mut random = fastrand::Rng::with_seed(self.workload.seed);
+        let mut clients = BTreeMap::new();
+        for area in &self.areas {
+            let OpenChannel { id: channel, memory, .. } = device.open_channel(Doorbells::Local)?;
+            let mut extents: Vec<_> = area.extents().collect();
+            random.shuffle(&mut extents);
+            device.grant(channel, extents, Rights::READ_WRITE)?;
+            let (completion, in_flight, writes) =
+                (self.workload.completion, HashMap::new(), BTreeMap::new());
+            clients.insert(
+                channel,
+                Client {
+                    area,
+                    channel,
+                    memory,
+                    completion,
+                    in_flight,
+                    writes,
+                    next_in_sequence: 0,
+                },
+            );
+        }
+
+        let counters_before = device.counters()?;
+        let (wall_start, mut tally) = (Instant::now(), Tally::new(self, device.now_ns()));
+        // Depth by depth, so that no channel starts a whole queue ahead of another.
+        for depth in 0..Tag::COUNT {
+            for client in clients.values_mut() {
+                if let Some(tag) = client.area.tags().nth(depth) {
+                    client.start_next(device, tag, &mut random);
+                }
+            }
+        }
+        while tally.ops() < self.workload.ops {
+            for done in next_done(device)? {
+                let client = clients.get_mut(&done.channel).expect("only these channels are rung");
+                let finished = client.finish(device, done)?;
+                if let Some((started_ns, ended_ns)) =
+                    finished.filter(|_| tally.ops() < self.workload.ops)
+                {
+                    tally.record(client.area.job_index, done.channel, started_ns, ended_ns);
+                    // The load stays on to the end, so that the last requests meet the same queues.
+                    if tally.ops() < self.workload.ops {
+                        client.start_next(device, done.tag, &mut random);
+                    }
+                }
+            }
+        }
+        let wall = wall_start.elapsed();
+        let counters = device.counters()?.since(&counters_before);
+        let report = tally.report(self, device, &counters, wall);
+
+        read_back(device, &mut clients)?;
+        Ok(report)
+    }
+}
+
+/// Lets the writers' last requests end, and then reads every place that they wrote.
+fn read_back(device: &mut Device, clients: &mut BTreeMap<ChannelId, Client>) -> Result<(), Error> {
+    clients.retain(|_, client| client.area.job.rw.writes());
+    let mut unread: BTreeMap<ChannelId, Vec<u64>> = clients
+        .values()
+        .map(|client| (client.channel, client.writes.keys().copied().collect()))
+        .collect();
+    let mut reading = false;
+    loop {
+        let idle = clients.values().all(|client| client.in_flight.is_empty());
+        if idle && unread.values().all(Vec::is_empty) {
+            return Ok(());
+        }
+        reading |= idle;
+        for (client, places) in clients.values_mut().zip(unread.values_mut()).filter(|_| reading) {
+            for tag in client.area.tags() {
+                if let Some(place) = places.pop_if(|_| !client.in_flight.contains_key(&tag)) {
+                    client.start(device, tag, place, Operation::Read);
+                }
+            }
+        }
+        for done in next_done(device)? {
+            if let Some(client) = clients.get_mut(&done.channel) {
+                client.finish(device, done)?;
+            }
+        }
+    }
+}

@@ -1,0 +1,85 @@
+use std::str::FromStr;
+
+use moneta_abi::Completion;
+
+/// An access pattern, under fio's name for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Pattern {
+    Read,
+    Write,
+    RandRead,
+    RandWrite,
+    /// Half reads and half writes, at random.
+    RandRw,
+}
+
+impl FromStr for Pattern {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        match name {
+            "read" => Ok(Self::Read),
+            "write" => Ok(Self::Write),
+            "randread" => Ok(Self::RandRead),
+            "randwrite" => Ok(Self::RandWrite),
+            "randrw" => Ok(Self::RandRw),
+            _ => Err(format!(
+                "{name:?} is not a pattern. Give randread, randwrite, randrw, read or write"
+            )),
+        }
+    }
+}
+
+impl Pattern {
+    pub(crate) fn reads(self) -> bool {
+        !matches!(self, Self::Write | Self::RandWrite)
+    }
+
+    pub(crate) fn writes(self) -> bool {
+        !matches!(self, Self::Read | Self::RandRead)
+    }
+
+    pub(crate) fn is_random(self) -> bool {
+        !matches!(self, Self::Read | Self::Write)
+    }
+}
+
+/// Some channels that all do the same thing, each on its own extents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct Job {
+    pub rw: Pattern,
+    /// Bytes in each request.
+    pub bs: u64,
+    /// Requests that each channel keeps in flight.
+    pub iodepth: usize,
+    pub channels: usize,
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Workload {
+    /// These run side by side.
+    pub jobs: Vec<Job>,
+    /// The measurement ends when this many requests have completed, in all jobs together.
+    pub ops: u64,
+    /// Extents granted to each channel. `None` is 1,000, or as many as fit in the table.
+    pub extents: Option<usize>,
+    /// The extents touch, so that the driver can merge them. Otherwise a block lies between them.
+    pub adjacent: bool,
+    pub completion: Completion,
+    pub seed: u64,
+}
+
+impl Workload {
+    pub fn new(job: Job, ops: u64) -> Self {
+        Self {
+            jobs: vec![job],
+            ops,
+            extents: None,
+            adjacent: false,
+            completion: Completion::Dma,
+            seed: 1,
+        }
+    }
+}

@@ -1,0 +1,69 @@
+use std::sync::Arc;
+
+use moneta_abi::media::Wear;
+
+use crate::ChannelMemory;
+
+/// After one of these the device is not used again.
+pub type BackendError = Box<dyn std::error::Error + Send + Sync>;
+
+/// What a back end's times are measured in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Clock {
+    /// Cycles of the reference clock.
+    Simulated,
+    Wall,
+}
+
+/// What a [`Backend::poll`] saw.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Progress {
+    /// A status word may have been written.
+    pub statuses: bool,
+    pub interrupt: bool,
+    /// Nothing more will happen until the next store.
+    pub idle: bool,
+}
+
+/// A way to reach a device: what a PCIe driver gets from its bus, and no more.
+pub trait Backend: Send {
+    /// As the user gives it to `--backend`.
+    fn name(&self) -> &'static str;
+
+    fn clock(&self) -> Clock;
+
+    fn now_ns(&self) -> u64;
+
+    /// Posts a 64-bit store to the BAR. Stores and loads reach the device in order.
+    fn store(&mut self, offset: u64, value: u64);
+
+    /// Reads registers, in order. Whatever DMA the device did before is visible afterwards.
+    fn load(&mut self, offsets: &[u64]) -> Result<Vec<u64>, BackendError>;
+
+    /// Lets the device reach a channel's buffer and status table, at the bus address returned.
+    /// That is a multiple of the window that `moneta_abi::memory` defines.
+    fn map(&mut self, memory: Arc<ChannelMemory>) -> Result<u64, BackendError>;
+
+    fn unmap(&mut self, bus_address: u64);
+
+    /// Lets a little time pass, and returns early when there is news.
+    fn poll(&mut self) -> Result<Progress, BackendError>;
+
+    /// Makes every completed write survive a crash of the host.
+    fn flush(&mut self) -> Result<(), BackendError>;
+
+    /// The media's wear, if the back end can see it.
+    fn wear(&self) -> Option<Wear> {
+        None
+    }
+}
+
+impl std::fmt::Display for Clock {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Simulated => write!(f, "simulated at {} MHz", moneta_abi::CLOCK_HZ / 1_000_000),
+            Self::Wall => write!(f, "wall-clock"),
+        }
+    }
+}

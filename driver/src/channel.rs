@@ -1,0 +1,139 @@
+//! The driver's view of one open channel: which commands are out, and how long they take.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use hdrhistogram::Histogram;
+use moneta_abi::{ChannelId, Command, Operation, Status, Tag, memory};
+use rustix::thread::futex;
+
+use crate::{ChannelMemory, Doorbells};
+
+/// A command that has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Done {
+    pub channel: ChannelId,
+    pub tag: Tag,
+    pub status: Status,
+    /// From the doorbell store to the status being visible, on the back end's clock.
+    pub latency_ns: u64,
+}
+
+/// Latencies of successful commands, in nanoseconds on the back end's clock.
+#[derive(Clone, Debug)]
+pub struct Latencies {
+    pub reads: Histogram<u64>,
+    pub writes: Histogram<u64>,
+}
+
+impl Default for Latencies {
+    fn default() -> Self {
+        let empty = || Histogram::new(3).expect("three digits is a valid precision");
+        Self { reads: empty(), writes: empty() }
+    }
+}
+
+/// What clients have done with their channels.
+#[derive(Clone, Debug, Default)]
+pub struct Usage {
+    /// Calls served on the direct path, as the clients count them.
+    pub direct_reads: u64,
+    pub direct_writes: u64,
+    pub latencies: Latencies,
+}
+
+impl Usage {
+    pub fn add(&mut self, other: &Self) {
+        self.direct_reads = self.direct_reads.wrapping_add(other.direct_reads);
+        self.direct_writes = self.direct_writes.wrapping_add(other.direct_writes);
+        self.latencies.reads += &other.latencies.reads;
+        self.latencies.writes += &other.latencies.writes;
+    }
+}
+
+pub(crate) struct Channel {
+    pub memory: Arc<ChannelMemory>,
+    pub bus_address: u64,
+    pub doorbells: Doorbells,
+    /// The set of tags that have been rung and not seen to end.
+    pub outstanding: u64,
+    rung: [(u64, Operation); Tag::COUNT],
+    latencies: Latencies,
+}
+
+impl Channel {
+    pub fn new(memory: Arc<ChannelMemory>, bus_address: u64, doorbells: Doorbells) -> Self {
+        let rung = [(0, Operation::Control); Tag::COUNT];
+        Self {
+            memory,
+            bus_address,
+            doorbells,
+            outstanding: 0,
+            rung,
+            latencies: Latencies::default(),
+        }
+    }
+
+    /// Empties a doorbell slot, and returns what the client had stored there.
+    pub fn take_doorbell(&self, tag: Tag) -> Option<Command> {
+        let slot = self.memory.word(memory::doorbell(tag));
+        // Only reading an empty slot leaves its cache line shared with the client.
+        (slot.load(SeqCst) != 0).then(|| Command(slot.swap(0, SeqCst)))
+    }
+
+    pub fn note_rung(&mut self, tag: Tag, command: Command, now_ns: u64) {
+        // A quick client has seen the last status, and cleared it, before the driver looked.
+        if self.outstanding & tag.bit() != 0 {
+            self.note_ended(tag, Status::Ok, now_ns);
+        }
+        self.outstanding |= tag.bit();
+        self.rung[tag.index()] = (now_ns, command.operation());
+    }
+
+    /// Looks for commands that have ended, and wakes the threads that sleep on them.
+    pub fn reap(&mut self, channel: ChannelId, now_ns: u64, done: &mut Vec<Done>) {
+        for tag in Tag::each_in(self.outstanding) {
+            let status = Status::from_code(self.memory.word(memory::status(tag)).load(SeqCst));
+            if let Some(status) = status.filter(|&status| status != Status::Pending) {
+                let latency_ns = self.note_ended(tag, status, now_ns);
+                match self.doorbells {
+                    Doorbells::Relayed => self.wake(tag.bit()),
+                    Doorbells::Local => done.push(Done { channel, tag, status, latency_ns }),
+                }
+            }
+        }
+    }
+
+    fn note_ended(&mut self, tag: Tag, status: Status, now_ns: u64) -> u64 {
+        self.outstanding &= !tag.bit();
+        let (rung_at, operation) = self.rung[tag.index()];
+        let latency_ns = now_ns - rung_at;
+        match (status, operation) {
+            (Status::Ok, Operation::Read) => self.latencies.reads += latency_ns,
+            (Status::Ok, Operation::Write) => self.latencies.writes += latency_ns,
+            _ => {}
+        }
+        latency_ns
+    }
+
+    fn wake(&self, tags: u64) {
+        for tag in Tag::each_in(tags & self.memory.word(memory::SLEEPERS).load(SeqCst)) {
+            // A sleeper also wakes by itself from time to time, so a failure costs only a delay.
+            futex::wake(self.memory.futex(memory::status(tag)), futex::Flags::empty(), 1).ok();
+        }
+    }
+
+    /// Tells the client that nothing more will be answered.
+    pub fn announce_closed(&self) {
+        self.memory.word(memory::CLOSED).store(1, SeqCst);
+        self.wake(u64::MAX);
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage {
+            direct_reads: self.memory.word(memory::DIRECT_READS).load(Relaxed),
+            direct_writes: self.memory.word(memory::DIRECT_WRITES).load(Relaxed),
+            latencies: self.latencies.clone(),
+        }
+    }
+}

@@ -1,0 +1,48 @@
+use moneta_abi::counters::{COUNTER_BITS, ControllerCounter, Counter};
+
+use crate::{Device, Result};
+
+/// A reading of the hardware counters.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Counters {
+    /// The device's counters, then each controller's.
+    values: Vec<u64>,
+}
+
+impl Counters {
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.values[counter as usize]
+    }
+
+    /// One counter's value in each controller.
+    pub fn each_controller(&self, counter: ControllerCounter) -> impl Iterator<Item = u64> {
+        let controllers = self.values[Counter::ALL.len()..].chunks(ControllerCounter::ALL.len());
+        controllers.map(move |values| values[counter as usize])
+    }
+
+    pub fn all_controllers(&self, counter: ControllerCounter) -> u64 {
+        self.each_controller(counter).sum()
+    }
+
+    /// What was counted between an earlier reading and this one.
+    #[must_use]
+    pub fn since(&self, earlier: &Self) -> Self {
+        let difference = |(now, then): (&u64, &u64)| now.wrapping_sub(*then) % (1 << COUNTER_BITS);
+        Self { values: self.values.iter().zip(&earlier.values).map(difference).collect() }
+    }
+}
+
+impl Device {
+    /// Reading them takes the device a few hundred cycles, which they count.
+    pub fn counters(&mut self) -> Result<Counters> {
+        let of_controller = |controller| {
+            ControllerCounter::ALL.iter().map(move |counter| counter.offset(controller))
+        };
+        let offsets: Vec<u64> = Counter::ALL
+            .iter()
+            .map(|counter| counter.offset())
+            .chain((0..self.geometry().controllers).flat_map(of_controller))
+            .collect();
+        Ok(Counters { values: self.load(&offsets)? })
+    }
+}

@@ -1,0 +1,326 @@
+//! A device and its channels. Nothing here has a thread: time passes only in [`Device::step`], which
+//! every wait calls, so clients are served even while the driver waits for something of its own.
+
+use std::collections::BTreeMap;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+use moneta_abi::media::Wear;
+use moneta_abi::registers::{self, Register, channel_probe, channel_setup, geometry, id};
+use moneta_abi::{ChannelId, Command, Tag, memory};
+
+use crate::channel::{Channel, Done, Usage};
+use crate::permissions::Permissions;
+use crate::{Backend, BackendError, ChannelMemory, Clock, Error, Media, Result};
+
+/// A simulated request takes milliseconds of wall time, and its client spins through them.
+const LONG_SPIN: Duration = Duration::from_millis(50);
+/// With more waiting threads than spare cores, spinning only takes time from the device.
+const SHORT_SPIN: Duration = Duration::from_micros(20);
+
+/// The sizes that a device reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct Geometry {
+    pub capacity: u64,
+    pub channels: usize,
+    pub nodes: usize,
+    pub controllers: usize,
+}
+
+/// Who rings a channel's doorbells.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Doorbells {
+    /// A client, through the slots in the channel's memory.
+    Relayed,
+    /// The driver's caller, with [`Device::ring`]. The results come from [`Device::take_done`].
+    Local,
+}
+
+pub struct OpenChannel {
+    pub id: ChannelId,
+    pub memory: Arc<ChannelMemory>,
+    /// A sealed memfd that holds this channel's memory and nothing else.
+    pub descriptor: OwnedFd,
+}
+
+pub struct Device {
+    backend: Box<dyn Backend>,
+    geometry: Geometry,
+    media: Media,
+    pub(crate) channels: BTreeMap<ChannelId, Channel>,
+    pub(crate) permissions: Permissions,
+    /// The open channels whose doorbells are relayed.
+    relayed: Vec<ChannelId>,
+    relay_awake: bool,
+    spare_cores: usize,
+    spin: Duration,
+    pub(crate) done: Vec<Done>,
+    stopped: Option<String>,
+}
+
+impl Device {
+    /// Identifies and resets the device, and makes it emulate `media`.
+    pub fn open(mut backend: Box<dyn Backend>, media: &Media) -> Result<Self> {
+        let stopped = |error: BackendError| Error::Stopped(error.to_string());
+        let identity = backend.load(&[registers::ID.offset]).map_err(stopped)?[0];
+        if (id::MAGIC.get(identity), id::VERSION.get(identity))
+            != (registers::MAGIC, registers::VERSION)
+        {
+            return Err(Error::Unknown(identity));
+        }
+        let sizes = backend
+            .load(&[registers::GEOMETRY.offset, registers::CAPACITY.offset])
+            .map_err(stopped)?;
+        let geometry = Geometry {
+            capacity: sizes[1],
+            channels: (geometry::CHANNELS.get(sizes[0]) as usize).min(ChannelId::LIMIT),
+            nodes: (geometry::NODES.get(sizes[0]) as usize).min(moneta_abi::table::MAX_NODES),
+            controllers: geometry::CONTROLLERS.get(sizes[0]) as usize,
+        };
+        let mut device = Self {
+            backend,
+            geometry,
+            media: media.clone(),
+            channels: BTreeMap::new(),
+            permissions: Permissions::new(geometry.nodes),
+            relayed: Vec::new(),
+            relay_awake: false,
+            spare_cores: std::thread::available_parallelism().map_or(0, |cores| cores.get() - 1),
+            spin: LONG_SPIN,
+            done: Vec::new(),
+            stopped: None,
+        };
+
+        device.store(registers::RESET, 1);
+        let quiet_until = device.now_ns() + 1000;
+        while device.now_ns() < quiet_until && device.step()? {}
+        device.wait("come out of reset", |device| {
+            Ok(device.load(&[registers::READY.offset])? == [1])
+        })?;
+        device.set_media(media);
+        device.set_up_channel(ChannelId::DRIVER, Doorbells::Local)?;
+        Ok(device)
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    pub fn media(&self) -> &Media {
+        &self.media
+    }
+
+    pub fn backend_name(&self) -> &'static str {
+        self.backend.name()
+    }
+
+    pub fn clock(&self) -> Clock {
+        self.backend.clock()
+    }
+
+    pub fn now_ns(&self) -> u64 {
+        self.backend.now_ns()
+    }
+
+    pub fn wear(&self) -> Option<Wear> {
+        self.backend.wear()
+    }
+
+    /// Why the device can no longer be used, if it cannot.
+    pub fn stopped(&self) -> Option<&str> {
+        self.stopped.as_deref()
+    }
+
+    /// Changes the memory that the controllers emulate. Requests in flight may see either.
+    pub fn set_media(&mut self, media: &Media) {
+        for (register, value) in media.settings() {
+            self.store(register, value);
+        }
+        self.media = media.clone();
+    }
+
+    /// Stores to a control register.
+    pub fn store(&mut self, register: Register, value: u64) {
+        self.backend.store(register.offset, value);
+    }
+
+    /// Reads registers by their offsets in the BAR.
+    pub fn load(&mut self, offsets: &[u64]) -> Result<Vec<u64>> {
+        self.using_backend(|backend| backend.load(offsets))
+    }
+
+    /// Makes every completed write survive a crash of the host.
+    pub fn flush(&mut self) -> Result<()> {
+        self.using_backend(|backend| backend.flush())
+    }
+
+    fn using_backend<T>(
+        &mut self,
+        work: impl FnOnce(&mut dyn Backend) -> std::result::Result<T, BackendError>,
+    ) -> Result<T> {
+        if let Some(reason) = &self.stopped {
+            return Err(Error::Stopped(reason.clone()));
+        }
+        work(&mut *self.backend).map_err(|error| self.stop(error.to_string()))
+    }
+
+    /// Gives the device up, and tells every client.
+    pub(crate) fn stop(&mut self, reason: String) -> Error {
+        self.channels.values().for_each(Channel::announce_closed);
+        Error::Stopped(self.stopped.get_or_insert(reason).clone())
+    }
+
+    /// Opens a channel with new memory and no grants.
+    pub fn open_channel(&mut self, doorbells: Doorbells) -> Result<OpenChannel> {
+        let mut all = (0..self.geometry.channels).filter_map(ChannelId::new);
+        let channel =
+            all.find(|channel| !self.channels.contains_key(channel)).ok_or(Error::NoChannel)?;
+        self.set_up_channel(channel, doorbells)
+    }
+
+    fn set_up_channel(&mut self, channel: ChannelId, doorbells: Doorbells) -> Result<OpenChannel> {
+        let (memory, descriptor) = ChannelMemory::create().map_err(Error::Memory)?;
+        let memory = Arc::new(memory);
+        memory.word(memory::RELAY_AWAKE).store(self.relay_awake.into(), SeqCst);
+        memory.word(memory::SPIN_NS).store(self.spin.as_nanos() as u64, Relaxed);
+        let bus_address = self.using_backend(|backend| backend.map(Arc::clone(&memory)))?;
+        let setup = channel_setup::CHANNEL.put(channel.index() as u64)
+            | channel_setup::ENABLE.put(1)
+            | bus_address;
+        self.store(registers::CHANNEL_SETUP, setup);
+        self.channels.insert(channel, Channel::new(Arc::clone(&memory), bus_address, doorbells));
+        if doorbells == Doorbells::Relayed {
+            self.relayed.push(channel);
+        }
+        Ok(OpenChannel { id: channel, memory, descriptor })
+    }
+
+    /// Takes a client's channel back, with its grants, once its last command has ended.
+    pub fn close_channel(&mut self, channel: ChannelId) -> Result<Usage> {
+        if channel == ChannelId::DRIVER || !self.channels.contains_key(&channel) {
+            return Ok(Usage::default());
+        }
+        self.relayed.retain(|&other| other != channel);
+        let number = channel.index() as u64;
+        self.store(registers::CHANNEL_SETUP, channel_setup::CHANNEL.put(number));
+        self.permissions.revoke(channel, 0, u32::MAX);
+        self.send_table_changes()?;
+
+        let idle = channel_probe::CHANNEL.put(number) | channel_probe::IDLE.put(1);
+        self.wait("drain a channel", |device| {
+            device.store(registers::CHANNEL_PROBE, channel_probe::CHANNEL.put(number));
+            Ok(device.load(&[registers::CHANNEL_PROBE.offset])? == [idle])
+        })?;
+        // The channel's next owner must not inherit a completion.
+        self.serve_interrupt()?;
+        let closed = self.channels.remove(&channel).expect("checked above");
+        self.backend.unmap(closed.bus_address);
+        closed.announce_closed();
+        self.done.retain(|done| done.channel != channel);
+        Ok(closed.usage())
+    }
+
+    /// What an open channel has done so far.
+    pub fn usage(&self, channel: ChannelId) -> Option<Usage> {
+        self.channels.get(&channel).map(Channel::usage)
+    }
+
+    /// Stores any word to a doorbell of a [`Doorbells::Local`] channel.
+    pub fn ring(&mut self, channel: ChannelId, tag: Tag, command: Command) {
+        if let Some(state) = self.channels.get_mut(&channel) {
+            state.memory.word(memory::status(tag)).store(0, SeqCst);
+            state.note_rung(tag, command, self.backend.now_ns());
+        }
+        self.backend.store(registers::doorbell(channel, tag), command.0);
+    }
+
+    /// The commands of local channels that have ended since the last call.
+    pub fn take_done(&mut self) -> Vec<Done> {
+        std::mem::take(&mut self.done)
+    }
+
+    /// Relays doorbells, lets the device run a little, and passes on what it finished. Returns
+    /// whether it has more to do.
+    pub fn step(&mut self) -> Result<bool> {
+        let mut waiting = 0;
+        for &channel in &self.relayed {
+            let state = self.channels.get_mut(&channel).expect("relayed channels are open");
+            for tag in Tag::all() {
+                if let Some(command) = state.take_doorbell(tag) {
+                    state.note_rung(tag, command, self.backend.now_ns());
+                    self.backend.store(registers::doorbell(channel, tag), command.0);
+                }
+            }
+            waiting += state.outstanding.count_ones() as usize;
+        }
+        self.advise_spinning(if waiting > self.spare_cores { SHORT_SPIN } else { LONG_SPIN });
+
+        let progress = self.using_backend(|backend| backend.poll())?;
+        if progress.interrupt {
+            self.serve_interrupt()?;
+        } else if progress.statuses || progress.idle {
+            self.reap();
+        }
+        let busy = !progress.idle || progress.interrupt;
+        if !busy {
+            // A client has cleared these statuses unseen, or the device dropped their doorbells.
+            self.channels.values_mut().for_each(|state| state.outstanding = 0);
+        }
+        Ok(busy)
+    }
+
+    pub(crate) fn reap(&mut self) {
+        let now_ns = self.now_ns();
+        for (&channel, state) in &mut self.channels {
+            state.reap(channel, now_ns, &mut self.done);
+        }
+    }
+
+    fn advise_spinning(&mut self, spin: Duration) {
+        if std::mem::replace(&mut self.spin, spin) != spin {
+            self.tell_clients(memory::SPIN_NS, spin.as_nanos() as u64);
+        }
+    }
+
+    /// Tells clients whether someone will keep calling `step`, or whether they must ask for it.
+    pub(crate) fn set_relay_awake(&mut self, awake: bool) {
+        self.relay_awake = awake;
+        self.tell_clients(memory::RELAY_AWAKE, awake.into());
+    }
+
+    fn tell_clients(&self, word: usize, value: u64) {
+        for channel in &self.relayed {
+            self.channels[channel].memory.word(word).store(value, SeqCst);
+        }
+    }
+
+    /// Steps until `finished`, and gives the device up if it goes idle or takes too long first.
+    pub fn wait(
+        &mut self,
+        what: &str,
+        mut finished: impl FnMut(&mut Self) -> Result<bool>,
+    ) -> Result<()> {
+        let patience = match self.clock() {
+            Clock::Simulated => Duration::from_millis(100),
+            Clock::Wall => Duration::from_secs(10),
+        };
+        let deadline = self.now_ns() + patience.as_nanos() as u64 + self.media.longest_backlog_ns();
+        let mut busy = true;
+        while !finished(self)? {
+            if !busy || self.now_ns() > deadline {
+                return Err(self.stop(format!("it did not {what}")));
+            }
+            busy = self.step()?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        self.channels.values().for_each(Channel::announce_closed);
+    }
+}

@@ -1,0 +1,18 @@
+use moneta_abi::Status;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("the device has stopped: {0}")]
+    Stopped(String),
+    #[error("this is not a Moneta device of register version 1: its ID reads {0:#018x}")]
+    Unknown(u64),
+    #[error("the device ended the driver's command with {:?}. {}", .0, .0.meaning())]
+    Failed(Status),
+    #[error("every channel is in use")]
+    NoChannel,
+    #[error("cannot make a channel's memory: {0}")]
+    Memory(std::io::Error),
+}

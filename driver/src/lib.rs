@@ -1,0 +1,27 @@
+//! The trusted half of the host software. It owns the device, through a [`Backend`]: it hands out
+//! channels, keeps their permission trees, and relays their doorbells and interrupts.
+
+mod backend;
+mod channel;
+mod counters;
+mod device;
+mod energy;
+mod error;
+mod interrupts;
+mod media;
+mod memory;
+mod own_io;
+mod permissions;
+mod shared;
+
+pub use backend::{Backend, BackendError, Clock, Progress};
+pub use channel::{Done, Latencies, Usage};
+pub use counters::Counters;
+pub use device::{Device, Doorbells, Geometry, OpenChannel};
+pub use energy::Energy;
+pub use error::{Error, Result};
+pub use media::{ArrayEnergy, Media, MediaError};
+pub use memory::ChannelMemory;
+#[doc(hidden)]
+pub use permissions::Permissions;
+pub use shared::{Driver, Relay};

@@ -1,0 +1,42 @@
+use std::fs::File;
+use std::io;
+use std::ops::Deref;
+use std::os::fd::OwnedFd;
+use std::ptr::NonNull;
+
+use memmap2::MmapRaw;
+use moneta_abi::Region;
+use moneta_abi::memory::TOTAL_BYTES;
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
+
+/// One channel's memory.
+pub struct ChannelMemory {
+    region: Region,
+    _mapping: MmapRaw,
+}
+
+impl ChannelMemory {
+    /// New memory, all zeros, and a descriptor through which a client can map it.
+    pub fn create() -> io::Result<(Self, OwnedFd)> {
+        let file = File::from(memfd_create(
+            "moneta-channel",
+            MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING,
+        )?);
+        file.set_len(TOTAL_BYTES as u64)?;
+        // A client that could shrink it could make the daemon fault.
+        fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+        let mapping = MmapRaw::map_raw(&file)?;
+        let base = NonNull::new(mapping.as_mut_ptr()).expect("a mapping is never at 0");
+        // SAFETY: the mapping has `TOTAL_BYTES`, sealed against shrinking, and lives as long as the region.
+        let region = unsafe { Region::new(base) };
+        Ok((Self { region, _mapping: mapping }, file.into()))
+    }
+}
+
+impl Deref for ChannelMemory {
+    type Target = Region;
+
+    fn deref(&self) -> &Region {
+        &self.region
+    }
+}

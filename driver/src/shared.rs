@@ -1,0 +1,101 @@
+//! A device shared between threads, and the thread that relays clients' doorbells to it.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use crate::Device;
+
+/// How long the relay keeps watching the doorbells after the device has gone idle. A client that
+/// pauses for less needs no system call to wake it.
+const LINGER: Duration = Duration::from_millis(20);
+
+/// A handle on a device. Whichever thread holds its lock keeps the device running, so the holder's
+/// own I/O needs no hand-over.
+#[derive(Clone)]
+pub struct Driver(Arc<Shared>);
+
+struct Shared {
+    device: Mutex<Device>,
+    wanted: Condvar,
+    stopping: AtomicBool,
+}
+
+impl Driver {
+    pub fn new(device: Device) -> Self {
+        Self(Arc::new(Shared {
+            device: Mutex::new(device),
+            wanted: Condvar::new(),
+            stopping: AtomicBool::new(false),
+        }))
+    }
+
+    pub fn lock(&self) -> impl std::ops::DerefMut<Target = Device> + '_ {
+        self.0.device.lock()
+    }
+
+    /// Makes a sleeping relay look at the doorbells again.
+    pub fn wake_relay(&self) {
+        let _between_its_last_look_and_its_sleep = self.0.device.lock();
+        self.0.wanted.notify_one();
+    }
+
+    /// Starts the relay. `on_failure` is called, once, if the device stops.
+    pub fn start_relay(&self, on_failure: impl FnOnce() + Send + 'static) -> io::Result<Relay> {
+        let shared = Arc::clone(&self.0);
+        let thread = thread::Builder::new().name("relay".into()).spawn(move || {
+            if shared.relay().is_err() {
+                on_failure();
+            }
+        })?;
+        Ok(Relay { driver: self.clone(), thread: Some(thread) })
+    }
+}
+
+impl Shared {
+    fn relay(&self) -> crate::Result<()> {
+        let mut device = self.device.lock();
+        let mut busy_at = Instant::now();
+        device.set_relay_awake(true);
+        while !self.stopping.load(Ordering::Relaxed) {
+            if device.step()? {
+                busy_at = Instant::now();
+                MutexGuard::bump(&mut device);
+            } else if busy_at.elapsed() < LINGER {
+                MutexGuard::unlocked_fair(&mut device, thread::yield_now);
+            } else {
+                // A client rings and then reads the flag. This clears the flag and then reads the
+                // doorbells, so one of the two sees the other.
+                device.set_relay_awake(false);
+                if !device.step()? {
+                    self.wanted.wait(&mut device);
+                }
+                device.set_relay_awake(true);
+                busy_at = Instant::now();
+            }
+        }
+        device.set_relay_awake(false);
+        Ok(())
+    }
+}
+
+/// The relay thread, which stops when this is dropped.
+pub struct Relay {
+    driver: Driver,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.driver.0.stopping.store(true, Ordering::Relaxed);
+        self.driver.wake_relay();
+        if let Some(thread) = self.thread.take() {
+            // If it panicked, that has been printed already.
+            thread.join().ok();
+        }
+    }
+}

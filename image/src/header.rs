@@ -1,0 +1,85 @@
+//! The image's header, and where everything else in the file lies. Numbers are little-endian.
+
+use std::path::Path;
+
+use moneta_abi::command::MAX_CAPACITY;
+use moneta_abi::media::{LINE_BYTES, MAX_CONTROLLERS, Shape};
+
+use crate::ImageError;
+
+/// Every version starts with these bytes and then its 32-bit number.
+const MAGIC: [u8; 8] = *b"MONETAIM";
+pub const VERSION: u32 = 1;
+/// The magic, then the version, the controllers, the lines, and a CRC-32 of all before it.
+pub const BYTES: usize = 24;
+
+pub const MIN_BYTES: u64 = 4 << 20;
+pub const MAX_BYTES: u64 = MAX_CAPACITY;
+
+const WEAR_COUNT_BYTES: u64 = 4;
+
+/// The largest array of at most `bytes` that stripes evenly over the controllers.
+pub fn shape_for(bytes: u64, controllers: usize) -> Result<Shape, ImageError> {
+    if !(1..=MAX_CONTROLLERS).contains(&controllers) {
+        return Err(ImageError::Controllers(controllers));
+    }
+    if !(MIN_BYTES..=MAX_BYTES).contains(&bytes) {
+        return Err(ImageError::Size(bytes));
+    }
+    Ok(Shape { controllers, lines: (bytes / LINE_BYTES / controllers as u64) as u32 })
+}
+
+pub fn check_shape(shape: Shape) -> Result<(), ImageError> {
+    if !(1..=MAX_CONTROLLERS).contains(&shape.controllers) {
+        Err(ImageError::Controllers(shape.controllers))
+    } else if !(1..=MAX_BYTES).contains(&shape.capacity()) {
+        Err(ImageError::Size(shape.capacity()))
+    } else {
+        Ok(())
+    }
+}
+
+pub fn encode(shape: Shape) -> Vec<u8> {
+    let mut header = MAGIC.to_vec();
+    header.extend(
+        [VERSION, shape.controllers as u32, shape.lines]
+            .iter()
+            .flat_map(|field| field.to_le_bytes()),
+    );
+    header.extend(crc32fast::hash(&header).to_le_bytes());
+    header
+}
+
+pub fn decode(header: &[u8], path: &Path) -> Result<Shape, ImageError> {
+    let fields =
+        header.strip_prefix(&MAGIC).ok_or_else(|| ImageError::NotAnImage(path.to_owned()))?;
+    let fields: Vec<u32> =
+        fields.as_chunks().0.iter().map(|field| u32::from_le_bytes(*field)).collect();
+    let damaged = |what| ImageError::Damaged { path: path.to_owned(), what };
+    match fields[..] {
+        [version, ..] if version > VERSION => {
+            Err(ImageError::Newer { path: path.to_owned(), version })
+        }
+        [_, controllers, lines, _] => {
+            let shape = Shape { controllers: controllers as usize, lines };
+            let intact = encode(shape) == header && check_shape(shape).is_ok();
+            intact.then_some(shape).ok_or_else(|| damaged("its header fails its checksum"))
+        }
+        _ => Err(damaged("it ends inside its header")),
+    }
+}
+
+/// The header has the first line to itself. Each controller's lines follow.
+pub fn port_offset(shape: Shape, controller: usize) -> u64 {
+    (1 + controller as u64 * shape.port_lines()) * LINE_BYTES
+}
+
+/// After the last controller's lines comes a count of row writes for each line.
+pub fn wear_offset(shape: Shape, controller: usize, line: u64) -> u64 {
+    port_offset(shape, shape.controllers)
+        + (controller as u64 * shape.port_lines() + line) * WEAR_COUNT_BYTES
+}
+
+pub fn file_bytes(shape: Shape) -> u64 {
+    wear_offset(shape, shape.controllers, 0).next_multiple_of(LINE_BYTES)
+}

@@ -1,0 +1,226 @@
+//! The image: a sparse file that holds what is behind an array's memory ports.
+//!
+//! `docs/formats.md` describes it. The contents are physical lines, so finding a byte of the array
+//! takes the wear-levelling state too: [`Image::read_array`] does that without a device.
+
+mod header;
+mod storage;
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Read};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use moneta_abi::media::{LINE_BYTES, Shape, StartGap, WORD_BYTES, WORDS_PER_LINE, Wear};
+
+pub use header::{MAX_BYTES, MIN_BYTES, shape_for};
+use storage::Storage;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ImageError {
+    #[error("{}: {error}", path.display())]
+    Io { path: PathBuf, error: io::Error },
+    #[error("{} does not exist. Make it with `moneta format`", .0.display())]
+    Missing(PathBuf),
+    #[error("{} already exists. Give --force to replace it and lose its contents", .0.display())]
+    Exists(PathBuf),
+    #[error("{} is not a Moneta image. Check the name, or make an image with `moneta format`", .0.display())]
+    NotAnImage(PathBuf),
+    #[error("{} is not a regular file. Name a file for the image", .0.display())]
+    NotAFile(PathBuf),
+    #[error("{} is in use. Stop the moneta that has it open, or use the directory that it serves", .0.display())]
+    InUse(PathBuf),
+    #[error("{} has format version {version}, and this moneta reads up to {}. Use a newer moneta", path.display(), header::VERSION)]
+    Newer { path: PathBuf, version: u32 },
+    #[error("{} is damaged: {what}. Restore it from a copy", path.display())]
+    Damaged { path: PathBuf, what: &'static str },
+    #[error("an array of {0} bytes is not possible. Choose from 4 MiB to 64 GiB")]
+    Size(u64),
+    #[error("an array with {0} controllers is not possible. Choose from 1 to 8")]
+    Controllers(usize),
+    #[error("controller {controller} reached for word {word:#x}, beyond its media")]
+    Beyond { controller: usize, word: u64 },
+}
+
+pub struct Image {
+    shape: Shape,
+    storage: Storage,
+}
+
+impl Image {
+    /// A blank image in memory, which is lost when dropped.
+    pub fn scratch(shape: Shape) -> Result<Self, ImageError> {
+        header::check_shape(shape)?;
+        Ok(Self { shape, storage: Storage::anonymous(header::file_bytes(shape))? })
+    }
+
+    /// Makes a blank image in an empty file, which `path` names in messages.
+    pub fn create(file: File, path: &Path, shape: Shape) -> Result<Self, ImageError> {
+        header::check_shape(shape)?;
+        file.set_len(header::file_bytes(shape)).map_err(io_error(path))?;
+        let mut storage = Storage::map(file, path)?;
+        storage.write(0, &header::encode(shape))?;
+        Ok(Self { shape, storage })
+    }
+
+    /// Opens an image for this process alone. One that is refused is not changed.
+    pub fn open(path: &Path) -> Result<Self, ImageError> {
+        let file = lock(path)?;
+        let mut bytes = Vec::new();
+        (&file).take(header::BYTES as u64).read_to_end(&mut bytes).map_err(io_error(path))?;
+        let shape = header::decode(&bytes, path)?;
+        let damaged = |what| Err(ImageError::Damaged { path: path.to_owned(), what });
+        if file.metadata().map_err(io_error(path))?.len() != header::file_bytes(shape) {
+            return damaged("its length is not what its header says");
+        }
+        let image = Self { shape, storage: Storage::map(file, path)? };
+        let is_possible = |state: StartGap| state == StartGap::after(state.moves, shape.lines);
+        if !(0..shape.controllers).all(|controller| is_possible(image.start_gap(controller))) {
+            return damaged("a controller's wear-levelling record is impossible");
+        }
+        Ok(image)
+    }
+
+    pub fn shape(&self) -> Shape {
+        self.shape
+    }
+
+    fn word_offset(&self, controller: usize, word: u64) -> Result<u64, ImageError> {
+        if controller >= self.shape.controllers || word >= self.shape.port_lines() * WORDS_PER_LINE
+        {
+            return Err(ImageError::Beyond { controller, word });
+        }
+        Ok(header::port_offset(self.shape, controller) + word * WORD_BYTES)
+    }
+
+    #[inline]
+    pub fn read_word(&self, controller: usize, word: u64) -> Result<u128, ImageError> {
+        Ok(u128::from_le_bytes(self.storage.array(self.word_offset(controller, word)?)))
+    }
+
+    /// Stores the bytes of `data` whose bits are set in `enables`.
+    #[inline]
+    pub fn write_word(
+        &mut self,
+        controller: usize,
+        word: u64,
+        data: u128,
+        enables: u16,
+    ) -> Result<(), ImageError> {
+        let offset = self.word_offset(controller, word)?;
+        let old: [u8; 16] = self.storage.array(offset);
+        let mut new = data.to_le_bytes();
+        if enables != u16::MAX {
+            (0..16).filter(|byte| enables >> byte & 1 == 0).for_each(|byte| new[byte] = old[byte]);
+        }
+        // Zeroing what is already zero leaves the file sparse.
+        if new == old { Ok(()) } else { self.storage.write(offset, &new) }
+    }
+
+    /// Counts a row write against the line that holds `word`.
+    pub fn count_wear(&mut self, controller: usize, word: u64) -> Result<(), ImageError> {
+        self.word_offset(controller, word)?;
+        let offset = header::wear_offset(self.shape, controller, word / WORDS_PER_LINE);
+        let count = u32::from_le_bytes(self.storage.array(offset)).saturating_add(1);
+        self.storage.write(offset, &count.to_le_bytes())
+    }
+
+    /// The row writes that a physical line has had.
+    pub fn line_wear(&self, controller: usize, line: u32) -> u32 {
+        u32::from_le_bytes(self.storage.array(header::wear_offset(
+            self.shape,
+            controller,
+            line.into(),
+        )))
+    }
+
+    /// The wear of the lines that hold data.
+    pub fn wear(&self) -> Wear {
+        let mut wear = Wear::default();
+        for controller in 0..self.shape.controllers {
+            for count in
+                (0..=self.shape.lines).map(|line| u64::from(self.line_wear(controller, line)))
+            {
+                wear.lines += 1;
+                wear.lines_written += u64::from(count > 0);
+                wear.total += count;
+                wear.most = wear.most.max(count);
+            }
+        }
+        wear
+    }
+
+    /// A controller's current wear-levelling state.
+    pub fn start_gap(&self, controller: usize) -> StartGap {
+        let line = header::port_offset(self.shape, controller)
+            + u64::from(self.shape.record_line()) * LINE_BYTES;
+        let record = |index| {
+            StartGap::decode(u128::from_le_bytes(self.storage.array(line + index * WORD_BYTES)))
+        };
+        (0..WORDS_PER_LINE).map(record).fold(StartGap::default(), |newest, state| {
+            if state.moves > newest.moves { state } else { newest }
+        })
+    }
+
+    /// The bytes that the device would return for a range of the array.
+    pub fn read_array(&self, range: Range<u64>) -> Vec<u8> {
+        let places = self.places(range).into_iter();
+        places.flat_map(|(offset, length)| self.storage.bytes(offset, length)).copied().collect()
+    }
+
+    /// Puts bytes where the device would find them, without wearing the media.
+    pub fn write_array(&mut self, address: u64, mut data: &[u8]) -> Result<(), ImageError> {
+        for (offset, length) in self.places(address..address + data.len() as u64) {
+            self.storage
+                .write(offset, data.split_off(..length).expect("the places add up to the data"))?;
+        }
+        Ok(())
+    }
+
+    /// The offset and length in the file of each piece of a range, which must be inside the array.
+    fn places(&self, range: Range<u64>) -> Vec<(u64, usize)> {
+        assert!(range.end <= self.shape.capacity(), "the range is outside the array");
+        let mut states = vec![None; self.shape.controllers];
+        let mut places = Vec::new();
+        let mut address = range.start;
+        while address < range.end {
+            let ((controller, line), column) = (self.shape.stripe(address), address % LINE_BYTES);
+            let state = states[controller].get_or_insert_with(|| self.start_gap(controller));
+            let line = u64::from(state.place(line, self.shape.lines));
+            let length = (LINE_BYTES - column).min(range.end - address);
+            places.push((
+                header::port_offset(self.shape, controller) + line * LINE_BYTES + column,
+                length as usize,
+            ));
+            address += length;
+        }
+        places
+    }
+
+    /// Makes everything written so far survive a crash of the host.
+    pub fn flush(&mut self) -> Result<(), ImageError> {
+        self.storage.flush()
+    }
+}
+
+/// Opens a regular file and keeps every other moneta away from it.
+pub fn lock(path: &Path) -> Result<File, ImageError> {
+    match fs::metadata(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            return Err(ImageError::Missing(path.to_owned()));
+        }
+        Ok(metadata) if !metadata.is_file() => return Err(ImageError::NotAFile(path.to_owned())),
+        _ => {}
+    }
+    let file = File::options().read(true).write(true).open(path).map_err(io_error(path))?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(ImageError::InUse(path.to_owned())),
+        Err(TryLockError::Error(error)) => Err(io_error(path)(error)),
+    }
+}
+
+fn io_error(path: &Path) -> impl Fn(io::Error) -> ImageError {
+    |error| ImageError::Io { path: path.to_owned(), error }
+}

@@ -1,0 +1,18 @@
+//! The `rtl` back end: the emitted Verilog under Verilator, between a model of the reference link
+//! and an image file. Nothing here does any of the device's work.
+
+mod host;
+mod link;
+#[doc(hidden)]
+pub mod port;
+mod rtl;
+mod stress;
+#[doc(hidden)]
+pub mod tlp;
+#[doc(hidden)]
+pub mod verilated;
+
+pub use rtl::{Options, Rtl};
+#[doc(hidden)]
+pub use stress::Stalls;
+pub use stress::Stress;

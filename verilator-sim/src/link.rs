@@ -1,0 +1,68 @@
+//! The PCIe link's timing: two wires, each of which sends one packet at a time.
+//!
+//! A packet starts once it is whole and the wire is free, and arrives whole.
+
+use std::collections::VecDeque;
+
+use crate::tlp::Tlp;
+
+/// Time on the link is counted in bytes: at 2.0 GB/s, half nanoseconds.
+pub type Ticks = u64;
+
+pub const TICKS_PER_CYCLE: Ticks = 2 * moneta_abi::CYCLE_NS;
+/// 400 ns each way.
+pub const FLIGHT: Ticks = 800;
+/// 100 ns to read host memory.
+pub const HOST_MEMORY: Ticks = 200;
+/// Header, sequence number, CRC and framing.
+const REQUEST_OVERHEAD: Ticks = 24;
+const COMPLETION_OVERHEAD: Ticks = 20;
+
+/// The negotiated sizes of a link, in bytes. The default is the reference link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sizes {
+    /// 128, 256 or 512.
+    pub max_payload: usize,
+    /// 128, 256 or 512.
+    pub max_read_request: usize,
+    /// The host splits its completions at multiples of this: from 64 up to `max_payload`.
+    pub completion: usize,
+}
+
+impl Default for Sizes {
+    fn default() -> Self {
+        Self { max_payload: 128, max_read_request: 512, completion: 128 }
+    }
+}
+
+/// One direction of the link.
+#[derive(Default)]
+pub struct Wire {
+    free_at: Ticks,
+    in_flight: VecDeque<(Ticks, Tlp)>,
+}
+
+impl Wire {
+    pub fn send(&mut self, now: Ticks, packet: Tlp) {
+        let overhead = match packet {
+            Tlp::Request(_) => REQUEST_OVERHEAD,
+            Tlp::Completion(_) => COMPLETION_OVERHEAD,
+        };
+        self.free_at = self.free_at.max(now) + overhead + packet.payload_bytes() as Ticks;
+        self.in_flight.push_back((self.free_at + FLIGHT, packet));
+    }
+
+    /// The next packet that has arrived by `now`, and when it did.
+    pub fn receive(&mut self, now: Ticks) -> Option<(Ticks, Tlp)> {
+        if self.next_arrival()? <= now { self.in_flight.pop_front() } else { None }
+    }
+
+    /// Bytes still to be put on the wire.
+    pub fn backlog(&self, now: Ticks) -> Ticks {
+        self.free_at.saturating_sub(now)
+    }
+
+    pub fn next_arrival(&self) -> Option<Ticks> {
+        self.in_flight.front().map(|(arrival, _)| *arrival)
+    }
+}

@@ -1,0 +1,93 @@
+//! Plain storage behind one of the core's memory ports.
+
+use std::collections::VecDeque;
+
+use moneta_abi::media::PortOperation;
+use moneta_image::{Image, ImageError};
+
+use crate::stress::Stalls;
+use crate::verilated::{Model, Pin};
+
+pub struct MemoryPort {
+    controller: usize,
+    valid: Pin,
+    ready: Pin,
+    operation: Pin,
+    address: Pin,
+    data: Pin,
+    enables: Pin,
+    closes: Pin,
+    response_valid: Pin,
+    response_data: Pin,
+    /// Words read and not yet returned. Without stalls, each returns in the next cycle.
+    owed: VecDeque<u128>,
+    stalls: Option<[Stalls; 2]>,
+}
+
+impl MemoryPort {
+    /// `request` and `response` are the prefixes of the port's pins.
+    pub fn new(
+        model: &Model,
+        request: &str,
+        response: &str,
+        controller: usize,
+        stall_seed: Option<u64>,
+    ) -> Self {
+        let pin = |prefix, name| model.pin(&format!("{prefix}_{name}"));
+        Self {
+            controller,
+            valid: pin(request, "valid"),
+            ready: pin(request, "ready"),
+            operation: pin(request, "operation"),
+            address: pin(request, "address"),
+            data: pin(request, "data"),
+            enables: pin(request, "enables"),
+            closes: pin(request, "closes"),
+            response_valid: pin(response, "valid"),
+            response_data: pin(response, "data"),
+            owed: VecDeque::new(),
+            stalls: stall_seed.map(|seed| {
+                [seed, !seed].map(|seed| Stalls::new(seed ^ (controller as u64) << 32))
+            }),
+        }
+    }
+
+    /// Plays the memory's part in the coming cycle. The request comes from a register, so it can be
+    /// read before the model settles.
+    #[inline]
+    pub fn serve(&mut self, model: &mut Model, image: &mut Image) -> Result<(), ImageError> {
+        let [refusing, late] = self
+            .stalls
+            .as_mut()
+            .map_or([false; 2], |stalls| stalls.each_mut().map(Stalls::stalled));
+        let response = if late { None } else { self.owed.pop_front() };
+        model.set(self.response_valid, response.is_some().into());
+        if let Some(word) = response {
+            model.set(self.response_data, word);
+        }
+        model.set(self.ready, (!refusing).into());
+        if refusing || !model.is_high(self.valid) {
+            return Ok(());
+        }
+
+        let address = model.get(self.address) as u64;
+        match PortOperation::from_code(model.get(self.operation) as u64) {
+            Some(PortOperation::Read) => {
+                self.owed.push_back(image.read_word(self.controller, address)?)
+            }
+            Some(PortOperation::Write) => {
+                image.write_word(
+                    self.controller,
+                    address,
+                    model.get(self.data),
+                    model.get(self.enables) as u16,
+                )?;
+                if model.is_high(self.closes) {
+                    image.count_wear(self.controller, address)?;
+                }
+            }
+            Some(PortOperation::Fence) | None => image.flush()?,
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,239 @@
+//! Runs the core, the host and the memory ports in step, cycle by cycle.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use moneta_abi::CYCLE_NS;
+use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Progress};
+use moneta_image::Image;
+
+use crate::host::{self, Host, Violation};
+use crate::link::{TICKS_PER_CYCLE, Ticks};
+use crate::port::MemoryPort;
+use crate::stress::{Stalls, Stress};
+use crate::tlp::DEVICE_ID;
+use crate::verilated::{Model, Pin};
+
+/// The most cycles in one `poll`: a doorbell waits no longer than this for the relay.
+const POLL_CYCLES: u64 = 64;
+/// A register read that takes 1 ms has been lost.
+const LOAD_CYCLES: u64 = 1_000_000 / CYCLE_NS;
+const RESET_CYCLES: u64 = 4;
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// Record every signal in this FST file.
+    pub wave: Option<PathBuf>,
+    /// Use an awkward link and memory in place of the reference ones.
+    pub stress: Option<Stress>,
+}
+
+struct Pins {
+    rx_valid: Pin,
+    rx_data: Pin,
+    rx_last: Pin,
+    tx_valid: Pin,
+    tx_ready: Pin,
+    tx_data: Pin,
+    tx_keep: Pin,
+    tx_last: Pin,
+    interrupt: Pin,
+    busy: Pin,
+}
+
+/// A simulated device. Its time stands still unless the driver is waiting for it.
+pub struct Rtl {
+    model: Model,
+    pins: Pins,
+    host: Host,
+    ports: Vec<MemoryPort>,
+    image: Image,
+    link_stalls: Option<Stalls>,
+}
+
+impl Rtl {
+    /// Powers the device up with `image` as its media.
+    pub fn new(image: Image, options: &Options) -> Result<Self, BackendError> {
+        let seed = options.stress.map(|stress| stress.seed);
+        let mut model = if let Some(path) = &options.wave {
+            let mut model = crate::model!(moneta_new_core_waves, seed.unwrap_or(0));
+            model.record(path).map_err(|error| {
+                format!("cannot record a waveform in {}: {error}", path.display())
+            })?;
+            model
+        } else {
+            crate::model!(moneta_new_core, seed.unwrap_or(0))
+        };
+
+        let (host, shape) = (Host::new(options.stress), image.shape());
+        let size_code = |bytes: usize| u128::from((bytes / 128).ilog2());
+        for (name, value) in [
+            ("link_id", DEVICE_ID.into()),
+            ("link_max_payload", size_code(host.sizes().max_payload)),
+            ("link_max_read_request", size_code(host.sizes().max_read_request)),
+            ("link_bus_master", 1),
+            ("interrupt_ready", 1),
+            ("media_lines", shape.lines.into()),
+            ("media_controllers", shape.controllers as u128),
+            ("reset", 1),
+        ] {
+            model.set(model.pin(name), value);
+        }
+        for _ in 0..RESET_CYCLES {
+            model.settle();
+            model.rise();
+        }
+        model.set(model.pin("reset"), 0);
+
+        let pins = Pins {
+            rx_valid: model.pin("rx_valid"),
+            rx_data: model.pin("rx_data"),
+            rx_last: model.pin("rx_last"),
+            tx_valid: model.pin("tx_valid"),
+            tx_ready: model.pin("tx_ready"),
+            tx_data: model.pin("tx_data"),
+            tx_keep: model.pin("tx_keep"),
+            tx_last: model.pin("tx_last"),
+            interrupt: model.pin("interrupt_valid"),
+            busy: model.pin("busy"),
+        };
+        let port = |i| {
+            MemoryPort::new(
+                &model,
+                &format!("memory_request_{i}"),
+                &format!("memory_response_{i}"),
+                i,
+                seed,
+            )
+        };
+        let ports = (0..shape.controllers).map(port).collect();
+        Ok(Self { model, pins, host, ports, image, link_stalls: seed.map(Stalls::new) })
+    }
+
+    /// The media, as the device has left it so far.
+    pub fn image(&self) -> &Image {
+        &self.image
+    }
+
+    /// Cuts the power, whatever the device is doing.
+    pub fn into_image(self) -> Image {
+        self.image
+    }
+
+    /// Changes the fault rates of a device that is under [`Stress`].
+    pub fn set_faults(&mut self, error_rate: f64, loss_rate: f64) {
+        self.host.set_faults(error_rate, loss_rate);
+    }
+
+    fn ticks(&self) -> Ticks {
+        self.model.cycles() * TICKS_PER_CYCLE
+    }
+
+    /// Every output of the core comes from a register, so all are read before the clock moves.
+    fn cycle(&mut self) -> Result<(), BackendError> {
+        let now = self.ticks();
+        let Self { model, pins, host, .. } = self;
+
+        let beat = host.beat_for_device(now);
+        model.set(pins.rx_valid, beat.is_some().into());
+        if let Some((data, last)) = beat {
+            model.set(pins.rx_data, data);
+            model.set(pins.rx_last, last.into());
+        }
+
+        let ready = host.takes_beat(now) && !self.link_stalls.as_mut().is_some_and(Stalls::stalled);
+        model.set(pins.tx_ready, ready.into());
+        if !model.is_high(pins.tx_valid) {
+            if host.in_packet() {
+                return Err(Violation::Framing.into());
+            }
+        } else if ready {
+            let (data, keep) = (model.get(pins.tx_data), model.get(pins.tx_keep) as u8);
+            host.beat_from_device(now + TICKS_PER_CYCLE, data, keep, model.is_high(pins.tx_last))?;
+        }
+        if model.is_high(pins.interrupt) {
+            host.interrupt(now);
+        }
+        for port in &mut self.ports {
+            port.serve(model, &mut self.image)?;
+        }
+
+        model.settle();
+        model.rise();
+        Ok(host.advance(now + TICKS_PER_CYCLE)?)
+    }
+}
+
+impl Backend for Rtl {
+    fn name(&self) -> &'static str {
+        "rtl"
+    }
+
+    fn clock(&self) -> Clock {
+        Clock::Simulated
+    }
+
+    fn now_ns(&self) -> u64 {
+        self.model.cycles() * CYCLE_NS
+    }
+
+    fn store(&mut self, offset: u64, value: u64) {
+        self.host.store(self.ticks(), offset, value);
+    }
+
+    fn load(&mut self, offsets: &[u64]) -> Result<Vec<u64>, BackendError> {
+        let mut values = Vec::with_capacity(offsets.len());
+        for together in offsets.chunks(host::TAGS) {
+            let deadline = self.model.cycles() + LOAD_CYCLES;
+            for (tag, &offset) in together.iter().enumerate() {
+                self.host.start_load(self.ticks(), tag, offset);
+            }
+            for (tag, offset) in together.iter().enumerate() {
+                values.push(loop {
+                    match self.host.finish_load(tag) {
+                        Some(value) => break value,
+                        None if self.model.cycles() < deadline => self.cycle()?,
+                        None => {
+                            return Err(format!(
+                                "the device did not answer a read of register {offset:#x}"
+                            )
+                            .into());
+                        }
+                    }
+                });
+            }
+        }
+        Ok(values)
+    }
+
+    fn map(&mut self, memory: Arc<ChannelMemory>) -> Result<u64, BackendError> {
+        Ok(self.host.map(memory))
+    }
+
+    fn unmap(&mut self, bus_address: u64) {
+        self.host.unmap(bus_address);
+    }
+
+    fn poll(&mut self) -> Result<Progress, BackendError> {
+        let mut progress = Progress::default();
+        for _ in 0..POLL_CYCLES {
+            progress.statuses = std::mem::take(&mut self.host.status_written);
+            progress.interrupt = self.host.take_interrupt(self.ticks());
+            progress.idle = !self.model.is_high(self.pins.busy) && self.host.next_event().is_none();
+            if progress.statuses || progress.interrupt || progress.idle {
+                break;
+            }
+            self.cycle()?;
+        }
+        Ok(progress)
+    }
+
+    fn flush(&mut self) -> Result<(), BackendError> {
+        Ok(self.image.flush()?)
+    }
+
+    fn wear(&self) -> Option<moneta_abi::media::Wear> {
+        Some(self.image.wear())
+    }
+}
