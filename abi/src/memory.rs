@@ -59,7 +59,7 @@ pub const fn doorbell(tag: Tag) -> usize {
 }
 
 /// The words through which a client and the daemon share one open file's size and times.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct LeaseSlot(u16);
 
 impl LeaseSlot {

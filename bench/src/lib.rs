@@ -7,7 +7,7 @@ mod runner;
 mod workload;
 
 pub use plan::Plan;
-pub use report::{JobReport, Percentiles, Report};
+pub use report::{JobReport, Report};
 pub use workload::{Job, Pattern, Workload};
 
 #[derive(Debug, thiserror::Error)]

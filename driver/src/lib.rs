@@ -11,6 +11,7 @@ mod interrupts;
 mod media;
 mod memory;
 mod own_io;
+mod percentiles;
 mod permissions;
 mod shared;
 
@@ -22,6 +23,7 @@ pub use energy::Energy;
 pub use error::{Error, Result};
 pub use media::{ArrayEnergy, Media, MediaError};
 pub use memory::ChannelMemory;
+pub use percentiles::Percentiles;
 #[doc(hidden)]
 pub use permissions::Permissions;
 pub use shared::{Driver, Relay};

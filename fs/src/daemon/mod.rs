@@ -1,0 +1,105 @@
+//! The daemon: a FUSE mount, a socket, and the doorbell relay, each on a thread of its own.
+
+mod accounts;
+mod calls;
+mod fuse;
+mod mount;
+mod socket;
+mod stats;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use moneta_driver::{Device, Driver, Relay};
+use parking_lot::Mutex;
+use rustix::io::Errno;
+
+pub use mount::clear_stale_mount;
+pub use stats::Stats;
+
+use crate::open::Files;
+use crate::{Error, Outcome};
+use accounts::Accounts;
+use mount::Mount;
+use socket::Listener;
+
+/// What the threads share. Locks are taken in the order of the fields.
+struct Daemon {
+    /// Names the socket.
+    id: u64,
+    /// Anyone can connect to the socket, but only those who can open the mount learn this.
+    ticket: u64,
+    accounts: Mutex<Accounts>,
+    /// `None` once the daemon has stopped.
+    files: Mutex<Option<Files>>,
+    driver: Driver,
+}
+
+impl Daemon {
+    fn with_files<T>(&self, work: impl FnOnce(&mut Files) -> Outcome<T>) -> Outcome<T> {
+        work(self.files.lock().as_mut().ok_or(Errno::IO)?)
+    }
+}
+
+/// A file system being served.
+pub struct Server {
+    daemon: Arc<Daemon>,
+    mount: Mount,
+    listener: Listener,
+    relay: Relay,
+}
+
+impl Server {
+    /// Fails if this machine cannot mount anything, before any other work is done.
+    pub fn check_fuse() -> Result<(), Error> {
+        mount::check_fuse()
+    }
+
+    /// Mounts the device's file system on `dir`. `on_end` is called if serving ends by itself,
+    /// because the device failed or someone unmounted it. [`stop`](Self::stop) is still needed then.
+    pub fn start(
+        device: Device,
+        dir: &Path,
+        on_end: impl Fn() + Clone + Send + 'static,
+    ) -> Result<Self, Error> {
+        let driver = Driver::new(device);
+        let files = Mutex::new(Some(Files::mount(driver.clone())?));
+        let accounts = Mutex::new(Accounts::new(driver.lock().counters()?));
+        let daemon = Arc::new(Daemon {
+            id: crate::random(),
+            ticket: crate::random(),
+            accounts,
+            files,
+            driver,
+        });
+
+        let relay = daemon.driver.start_relay(on_end.clone());
+        let relay = relay.map_err(|error| Error::System { what: "start the relay", error })?;
+        let listener = Listener::start(&daemon)
+            .map_err(|error| Error::System { what: "listen for clients", error })?;
+        let mount = Mount::start(&daemon, dir, on_end)?;
+        Ok(Self { daemon, mount, listener, relay })
+    }
+
+    /// How many `moneta run` commands are using the mount.
+    pub fn watchers(&self) -> usize {
+        self.daemon.accounts.lock().watchers()
+    }
+
+    /// Unmounts, and leaves the image clean. Programs that still have files open get errors.
+    pub fn stop(self) -> Result<(), Error> {
+        let unmounted = self.mount.stop();
+        drop(self.listener);
+        let files = self.daemon.files.lock().take();
+        let cleaned = files.map_or(Ok(()), Files::unmount);
+        drop(self.relay);
+        // The FUSE thread holds the daemon only for a request, and each now fails at once. The device
+        // must be dropped here, not at exit: that is what finishes a waveform.
+        let mut daemon = self.daemon;
+        while let Err(shared) = Arc::try_unwrap(daemon) {
+            daemon = shared;
+            std::thread::yield_now();
+        }
+        cleaned.and(unmounted)
+    }
+}

@@ -1,0 +1,115 @@
+//! What `moneta stats` and `moneta run` report.
+
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+
+use moneta_abi::counters::{ControllerCounter, Counter};
+use moneta_driver::{Clock, Energy, Geometry, Media, Percentiles};
+use serde::{Deserialize, Serialize};
+
+use super::Daemon;
+use super::accounts::{AccountId, EVERYTHING};
+use crate::{Outcome, io_failure};
+
+/// Requests and latencies cover one process tree, or everything since the daemon started. The
+/// device's figures cover everything that it did over the same time.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Stats {
+    pub backend: String,
+    /// Of the latencies.
+    pub clock: Clock,
+    pub media: Media,
+    pub geometry: Geometry,
+    /// Calls that the library served through its channel.
+    pub direct_reads: u64,
+    pub direct_writes: u64,
+    /// Data requests that came through FUSE.
+    pub kernel_reads: u64,
+    pub kernel_writes: u64,
+    /// Of direct commands, from the doorbell to the status.
+    pub read_latency_ns: Percentiles,
+    pub write_latency_ns: Percentiles,
+    pub device_cycles: u64,
+    /// The hardware counters, by name.
+    pub counters: BTreeMap<String, u64>,
+    /// The controllers' counters by name, with a value for each controller.
+    pub controller_counters: BTreeMap<String, Vec<u64>>,
+    pub energy: Energy,
+    /// Over the life of the image. Only for the whole daemon.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wear: Option<Wear>,
+    pub channels_in_use: usize,
+    pub table_nodes_in_use: usize,
+    pub table_evictions: u64,
+    pub free_bytes: u64,
+}
+
+/// Row writes to each 8 KiB line of the media, which is one row unless the media's are smaller.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Wear {
+    pub rows: u64,
+    pub rows_written: u64,
+    pub mean_writes_per_row: f64,
+    pub most_writes_per_row: u64,
+}
+
+/// `ReadBytes` becomes `read_bytes`.
+fn key(counter: impl Debug) -> String {
+    let mut key = String::new();
+    for letter in format!("{counter:?}").chars() {
+        key.extend((letter.is_uppercase() && !key.is_empty()).then_some('_'));
+        key.push(letter.to_ascii_lowercase());
+    }
+    key
+}
+
+impl Daemon {
+    pub fn stats(&self, id: AccountId) -> Outcome<Stats> {
+        let accounts = self.accounts.lock();
+        let (mut account, clients) = accounts.get(id).ok_or(rustix::io::Errno::NOENT)?;
+        let room = self.with_files(|files| {
+            clients
+                .into_iter()
+                .filter_map(|key| files.usage(key))
+                .for_each(|usage| account.usage.add(&usage));
+            Ok(files.volume.room())
+        })?;
+
+        let mut device = self.driver.lock();
+        let counters = device.counters().map_err(io_failure)?.since(&account.counters_at_start);
+        let (table_nodes_in_use, table_evictions) = device.table_use();
+        let wear = (id == EVERYTHING).then(|| device.wear()).flatten().map(|wear| Wear {
+            rows: wear.lines,
+            rows_written: wear.lines_written,
+            mean_writes_per_row: wear.total as f64 / wear.lines as f64,
+            most_writes_per_row: wear.most,
+        });
+        let of_controllers = |&counter| (key(counter), counters.each_controller(counter).collect());
+        Ok(Stats {
+            backend: device.backend_name().into(),
+            clock: device.clock(),
+            media: device.media().clone(),
+            geometry: device.geometry(),
+            direct_reads: account.usage.direct_reads,
+            direct_writes: account.usage.direct_writes,
+            kernel_reads: account.kernel_reads,
+            kernel_writes: account.kernel_writes,
+            read_latency_ns: (&account.usage.latencies.reads).into(),
+            write_latency_ns: (&account.usage.latencies.writes).into(),
+            device_cycles: counters.get(Counter::Cycles),
+            counters: Counter::ALL
+                .iter()
+                .map(|&counter| (key(counter), counters.get(counter)))
+                .collect(),
+            controller_counters: ControllerCounter::ALL.iter().map(of_controllers).collect(),
+            energy: Energy::of(&counters, device.media(), device.geometry()),
+            wear,
+            channels_in_use: accounts.clients(),
+            table_nodes_in_use,
+            table_evictions,
+            free_bytes: room.free_blocks * moneta_abi::BLOCK_BYTES,
+        })
+    }
+}

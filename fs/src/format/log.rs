@@ -1,0 +1,174 @@
+//! The log: frames, each of which holds the records of one transaction.
+//!
+//! A frame is the log's nonce, the payload's length, a CRC-32, and the payload. A torn frame fails
+//! its checksum and ends the log. The nonce keeps out frames left from the half's earlier use. Each
+//! checksum continues the previous frame's, which keeps out a frame that outlived a lost one.
+
+use moneta_driver::Device;
+
+use super::{Record, Superblock};
+use crate::Error;
+
+const HEADER_BYTES: usize = 16;
+pub const MAX_FRAME_BYTES: usize = 48 << 10;
+/// A checkpoint's frames end at the first record past this.
+const CHECKPOINT_FRAME_BYTES: usize = 32 << 10;
+/// Replay reads this much at first, and twice as much each time up to a mebibyte.
+const FIRST_READ_BYTES: usize = 8 << 10;
+
+#[derive(Clone, Copy)]
+pub struct Log {
+    superblock: Superblock,
+    length: u64,
+    checksum: u32,
+}
+
+impl Log {
+    /// A log that is not on the device until its first checkpoint.
+    pub fn blank(capacity: u64) -> Self {
+        Self { superblock: Superblock::blank(capacity), length: 0, checksum: 0 }
+    }
+
+    pub fn superblock(&self) -> &Superblock {
+        &self.superblock
+    }
+
+    pub fn length(&self) -> u64 {
+        self.length
+    }
+
+    /// Gives `apply` the records of every whole transaction, oldest first. It writes nothing.
+    pub fn replay(
+        device: &mut Device,
+        superblock: Superblock,
+        mut apply: impl FnMut(&Record) -> Result<(), &'static str>,
+    ) -> Result<Self, Error> {
+        let mut log = Self { superblock, length: 0, checksum: 0 };
+        let mut reader =
+            Reader { superblock, start: 0, bytes: Vec::new(), next_read: FIRST_READ_BYTES };
+        while let Some(header) = reader.get(device, log.length, HEADER_BYTES)? {
+            let length = HEADER_BYTES + u32::from_le_bytes(header.as_chunks().0[2]) as usize;
+            if header[..8] != superblock.nonce.to_le_bytes() || length > MAX_FRAME_BYTES {
+                break;
+            }
+            let Some(frame) = reader.get(device, log.length, length)? else { break };
+            let (mut payload, mut after) = (&frame[HEADER_BYTES..], log);
+            if after.frame(payload) != frame {
+                break;
+            }
+            while !payload.is_empty() {
+                let damaged =
+                    |what| Error::Damaged(format!("at byte {} of its log, {what}", log.length));
+                let (record, rest) = postcard::take_from_bytes(payload)
+                    .map_err(|_| damaged("a record is malformed"))?;
+                apply(&record).map_err(damaged)?;
+                payload = rest;
+            }
+            log = after;
+        }
+        if log.length < superblock.sealed_bytes {
+            return Err(Error::Damaged(format!(
+                "its log fails its checksum at byte {}",
+                log.length
+            )));
+        }
+        Ok(log)
+    }
+
+    /// The next frame. The log counts it as written.
+    fn frame(&mut self, payload: &[u8]) -> Vec<u8> {
+        let mut frame = self.superblock.nonce.to_le_bytes().to_vec();
+        frame.extend((payload.len() as u32).to_le_bytes());
+        let mut checksum = crc32fast::Hasher::new_with_initial(self.checksum);
+        checksum.update(&frame);
+        checksum.update(payload);
+        self.checksum = checksum.finalize();
+        frame.extend(self.checksum.to_le_bytes());
+        frame.extend(payload);
+        self.length += frame.len() as u64;
+        frame
+    }
+
+    /// Adds a transaction, which survives a power cut once this returns. The caller leaves room for
+    /// a frame of the largest size.
+    pub fn append(&mut self, device: &mut Device, records: &[Record]) -> moneta_driver::Result<()> {
+        let mut after = *self;
+        let frame = after.frame(&records.iter().fold(Vec::new(), encode));
+        assert!(frame.len() <= MAX_FRAME_BYTES && after.length <= self.superblock.log_bytes());
+        device.write(self.superblock.log_address() + self.length, &frame)?;
+        *self = after;
+        Ok(())
+    }
+
+    /// Starts a new log in the other half with `records`, and switches to it once they are stable.
+    pub fn checkpoint(
+        &mut self,
+        device: &mut Device,
+        records: impl Iterator<Item = Record>,
+    ) -> moneta_driver::Result<()> {
+        let superblock = Superblock {
+            half: 1 - self.superblock.half,
+            nonce: crate::random(),
+            ..self.superblock
+        };
+        let mut new = Self { superblock, length: 0, checksum: 0 };
+        let (mut frames, mut payload) = (Vec::new(), Vec::new());
+        for record in records {
+            if payload.len() >= CHECKPOINT_FRAME_BYTES {
+                frames.extend(new.frame(&std::mem::take(&mut payload)));
+            }
+            payload = encode(payload, &record);
+        }
+        frames.extend(new.frame(&payload));
+        assert!(new.length <= superblock.log_bytes(), "the volume limits its metadata");
+        device.write(superblock.log_address(), &frames)?;
+        new.superblock.sealed_bytes = new.length;
+        new.superblock.commit(device)?;
+        *self = new;
+        Ok(())
+    }
+
+    /// Notes in the superblock that the whole log is stable.
+    pub fn seal(&mut self, device: &mut Device) -> moneta_driver::Result<()> {
+        if std::mem::replace(&mut self.superblock.sealed_bytes, self.length) == self.length {
+            return device.flush();
+        }
+        self.superblock.commit(device)
+    }
+}
+
+fn encode(bytes: Vec<u8>, record: &Record) -> Vec<u8> {
+    postcard::to_extend(record, bytes).expect("a vector has room for any record")
+}
+
+/// Reads the log forwards. Each byte costs device time, so it reads little beyond the end.
+struct Reader {
+    superblock: Superblock,
+    start: u64,
+    bytes: Vec<u8>,
+    next_read: usize,
+}
+
+impl Reader {
+    /// `None` if the range runs past the log's half.
+    fn get(
+        &mut self,
+        device: &mut Device,
+        offset: u64,
+        length: usize,
+    ) -> Result<Option<&[u8]>, Error> {
+        if offset + length as u64 > self.superblock.log_bytes() {
+            return Ok(None);
+        }
+        let end = self.start + self.bytes.len() as u64;
+        if offset + length as u64 > end {
+            self.bytes.drain(..(offset - self.start) as usize);
+            self.start = offset;
+            let (kept, left) = (self.bytes.len(), (self.superblock.log_bytes() - end) as usize);
+            self.bytes.resize(kept + self.next_read.max(length).min(left), 0);
+            device.read(self.superblock.log_address() + end, &mut self.bytes[kept..])?;
+            self.next_read = (2 * self.next_read).min(1 << 20);
+        }
+        Ok(Some(&self.bytes[(offset - self.start) as usize..][..length]))
+    }
+}

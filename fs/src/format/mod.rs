@@ -1,0 +1,16 @@
+//! The file system on the device. `docs/formats.md` describes it, and released images depend on it.
+//!
+//! ```text
+//! | superblock | its copy | log, half 0 | log, half 1 | data blocks ...
+//! ```
+//!
+//! All metadata is a log of small records, replayed into memory at mount. When the log has grown, a
+//! checkpoint writes the live records into the other half, and the superblock then switches to it.
+
+mod log;
+mod record;
+mod superblock;
+
+pub use log::{Log, MAX_FRAME_BYTES};
+pub use record::{Attributes, Ino, Record, Time};
+pub use superblock::Superblock;

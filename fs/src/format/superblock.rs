@@ -1,0 +1,118 @@
+//! The superblock: the file system's geometry, and where its current log is.
+//!
+//! It is the magic, then the fields as little-endian 64-bit words, then a CRC-32 of all before it.
+
+use std::ops::Range;
+
+use moneta_abi::BLOCK_BYTES;
+use moneta_driver::Device;
+
+use crate::Error;
+
+/// Every version starts with these bytes and then its number.
+const MAGIC: [u8; 8] = *b"MONETAFS";
+const VERSION: u64 = 1;
+const BYTES: usize = MAGIC.len() + 7 * 8 + 4;
+/// One is always whole while the other is written.
+const COPIES: [u64; 2] = [0, BLOCK_BYTES];
+
+/// Each half of the log gets this share of the array, within these numbers of blocks.
+const LOG_SHARE: u64 = 32;
+const LOG_BLOCKS: (u64, u64) = (64, 65_536);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Superblock {
+    /// Of two good copies, the one with the higher number is current.
+    pub sequence: u64,
+    pub blocks: u64,
+    /// In each half.
+    pub log_blocks: u64,
+    /// The half in use: 0 or 1.
+    pub half: u64,
+    /// Marks the frames of the current log.
+    pub nonce: u64,
+    /// The log was on stable storage up to here, so a bad frame before this is damage, not a crash.
+    pub sealed_bytes: u64,
+}
+
+impl Superblock {
+    /// For an array with no log yet.
+    pub fn blank(capacity: u64) -> Self {
+        let blocks = capacity / BLOCK_BYTES;
+        let log_blocks = (blocks / LOG_SHARE).clamp(LOG_BLOCKS.0, LOG_BLOCKS.1);
+        Self { sequence: 0, blocks, log_blocks, half: 1, nonce: 0, sealed_bytes: 0 }
+    }
+
+    pub fn log_bytes(&self) -> u64 {
+        self.log_blocks * BLOCK_BYTES
+    }
+
+    pub fn log_address(&self) -> u64 {
+        COPIES.len() as u64 * BLOCK_BYTES + self.half * self.log_bytes()
+    }
+
+    pub fn data_blocks(&self) -> Range<u32> {
+        (COPIES.len() as u64 + 2 * self.log_blocks) as u32..self.blocks as u32
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let fields = [
+            VERSION,
+            self.sequence,
+            self.blocks,
+            self.log_blocks,
+            self.half,
+            self.nonce,
+            self.sealed_bytes,
+        ];
+        let mut bytes = MAGIC.to_vec();
+        bytes.extend(fields.iter().flat_map(|field| field.to_le_bytes()));
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        bytes
+    }
+
+    fn decode(bytes: &[u8; BYTES], capacity: u64) -> Result<Self, Error> {
+        let fields = bytes.strip_prefix(&MAGIC).ok_or(Error::Unformatted)?.as_chunks().0;
+        let [version, sequence, blocks, log_blocks, half, nonce, sealed_bytes] =
+            std::array::from_fn(|index| u64::from_le_bytes(fields[index]));
+        if version > VERSION {
+            return Err(Error::Newer(version));
+        }
+        let found = Self { sequence, blocks, log_blocks, half, nonce, sealed_bytes };
+        let fits = blocks <= capacity / BLOCK_BYTES
+            && (LOG_BLOCKS.0..blocks.saturating_sub(1) / 2).contains(&log_blocks)
+            && half <= 1
+            && sequence < u64::MAX / 2
+            && sealed_bytes <= found.log_bytes();
+        if found.encode() == bytes && fits {
+            Ok(found)
+        } else {
+            Err(Error::Damaged("neither superblock is valid".into()))
+        }
+    }
+
+    pub fn read(device: &mut Device) -> Result<Self, Error> {
+        let mut copies = [[0; BYTES]; COPIES.len()];
+        for (address, bytes) in COPIES.into_iter().zip(&mut copies) {
+            device.read(address, bytes)?;
+        }
+        match copies.map(|bytes| Self::decode(&bytes, device.geometry().capacity)) {
+            [Err(newer @ Error::Newer(_)), _] | [_, Err(newer @ Error::Newer(_))] => Err(newer),
+            [Ok(first), Ok(second)] => {
+                Ok(if second.sequence > first.sequence { second } else { first })
+            }
+            [Ok(only), _] | [_, Ok(only)] => Ok(only),
+            [Err(Error::Unformatted), Err(error)] | [Err(error), _] => Err(error),
+        }
+    }
+
+    /// Makes everything written so far stable, and then this the current superblock.
+    pub fn commit(&mut self, device: &mut Device) -> moneta_driver::Result<()> {
+        self.sequence += 1;
+        for address in COPIES {
+            device.flush()?;
+            device.write(address, &self.encode())?;
+        }
+        device.flush()
+    }
+}

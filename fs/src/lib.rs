@@ -1,0 +1,61 @@
+//! The file system and its daemon, in four layers:
+//!
+//! - `format`: what is on the device.
+//! - `volume`: names, attributes, extents and free space.
+//! - `open`: open files, and the leases that put them on the direct path.
+//! - `daemon`: the FUSE mount and the socket.
+
+#![forbid(unsafe_code)]
+
+mod daemon;
+mod format;
+mod open;
+mod volume;
+
+use std::io;
+use std::path::PathBuf;
+
+pub use daemon::{Server, Stats, clear_stale_mount};
+pub use volume::format;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(transparent)]
+    Device(#[from] moneta_driver::Error),
+    #[error("the array holds no file system. Make one with `moneta format --force`")]
+    Unformatted,
+    #[error(
+        "the file system has format version {0}, which this moneta does not know. Use a newer moneta"
+    )]
+    Newer(u64),
+    #[error(
+        "the file system is damaged: {0}. It has not been changed; restore the image from a copy"
+    )]
+    Damaged(String),
+    #[error(
+        "cannot open /dev/fuse: {0}. Load the fuse module (modprobe fuse); in a container, add --device /dev/fuse --cap-add SYS_ADMIN"
+    )]
+    NoFuse(io::Error),
+    #[error("cannot mount on {}: {error}. Name a directory that you own; without root, install fuse3", dir.display())]
+    Mount { dir: PathBuf, error: io::Error },
+    #[error("cannot {what}: {error}")]
+    System { what: &'static str, error: io::Error },
+}
+
+/// The result of a file operation.
+type Outcome<T> = Result<T, rustix::io::Errno>;
+
+/// A device that fails is reported once, by the relay. Programs get `EIO`.
+fn io_failure<E>(_: E) -> rustix::io::Errno {
+    rustix::io::Errno::IO
+}
+
+fn random() -> u64 {
+    let mut bytes = [0; 8];
+    let filled = rustix::io::retry_on_intr(|| {
+        rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())
+    });
+    assert_eq!(filled, Ok(bytes.len()), "every supported kernel has getrandom");
+    u64::from_ne_bytes(bytes)
+}

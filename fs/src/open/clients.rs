@@ -1,0 +1,66 @@
+//! The processes that hold channels.
+
+use std::collections::HashMap;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use moneta_abi::ChannelId;
+use moneta_abi::memory::{self, LEASE_COUNT, LeaseSlot};
+use moneta_driver::{ChannelMemory, Doorbells, OpenChannel, Usage};
+
+use super::Files;
+use crate::format::Ino;
+use crate::{Outcome, io_failure};
+
+/// A secret that only a channel's owner is told. Without it nobody can change that channel's grants.
+pub type ClientKey = u64;
+
+pub(super) struct Client {
+    pub channel: ChannelId,
+    pub memory: Arc<ChannelMemory>,
+    pub free_slots: Vec<LeaseSlot>,
+    /// The file of each of its leases.
+    pub leased: HashMap<LeaseSlot, Ino>,
+}
+
+impl Files {
+    /// Opens a channel. Returns its key and its memory.
+    pub fn attach(&mut self) -> moneta_driver::Result<(ClientKey, OwnedFd)> {
+        let OpenChannel { id: channel, memory, descriptor } =
+            self.driver.lock().open_channel(Doorbells::Relayed)?;
+        let (key, free_slots) =
+            (crate::random(), (0..LEASE_COUNT).rev().filter_map(LeaseSlot::new).collect());
+        self.clients.insert(key, Client { channel, memory, free_slots, leased: HashMap::new() });
+        Ok((key, descriptor))
+    }
+
+    /// Ends a client's leases, which keeps the growth of its files, and frees its channel.
+    pub fn detach(&mut self, key: ClientKey) -> Outcome<Usage> {
+        let leased: Vec<Ino> = self
+            .clients
+            .get(&key)
+            .iter()
+            .flat_map(|client| client.leased.values())
+            .copied()
+            .collect();
+        for ino in leased {
+            self.end_leases(ino, |lease| lease.client == key)?;
+        }
+        match self.clients.remove(&key) {
+            Some(client) => self.driver.lock().close_channel(client.channel).map_err(io_failure),
+            None => Ok(Usage::default()),
+        }
+    }
+
+    /// Whether a client has said that it is done with its channel.
+    pub fn is_abandoned(&self, key: ClientKey) -> bool {
+        self.clients
+            .get(&key)
+            .is_some_and(|client| client.memory.word(memory::ABANDONED).load(Relaxed) != 0)
+    }
+
+    pub fn usage(&self, key: ClientKey) -> Option<Usage> {
+        self.driver.lock().usage(self.clients.get(&key)?.channel)
+    }
+}

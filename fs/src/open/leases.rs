@@ -1,0 +1,176 @@
+//! Leases: a client's permission to do direct I/O through one handle.
+//!
+//! While a lease lasts, the extents granted under it stay where they are and the file does not
+//! shrink. Anything that would break this ends the lease first. The lease's slot in the client's
+//! memory carries the size both ways, so a write can extend a file with no call to the daemon.
+//!
+//! A client writes its new end and then checks that its lease still stands. The daemon ends the
+//! lease and then reads the end. So either the daemon sees the growth or the client writes again.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::Ordering::SeqCst;
+
+use moneta_abi::memory::LeaseSlot;
+use moneta_abi::table::Rights;
+use rangemap::RangeSet;
+use rustix::io::Errno;
+
+use super::{ClientKey, Files, Handle, HandleId, is_privileged};
+use crate::format::{Ino, Time};
+use crate::volume::{Piece, blocks_of};
+use crate::{Outcome, io_failure};
+
+#[derive(Clone, Copy)]
+pub(super) struct Lease {
+    pub client: ClientKey,
+    pub handle: HandleId,
+    pub rights: Rights,
+    slot: LeaseSlot,
+    /// The end of what it was granted for writing. It cannot make the file longer than this.
+    writable_end: u64,
+}
+
+/// One file's leases by number, and the array's blocks that each client has been granted.
+#[derive(Default)]
+pub(super) struct Leases {
+    each: BTreeMap<u64, Lease>,
+    granted: HashMap<ClientKey, RangeSet<u32>>,
+}
+
+impl Files {
+    /// Gives a client a lease on a handle, or returns the one that it has.
+    pub fn lease(&mut self, handle: HandleId, key: ClientKey) -> Outcome<(LeaseSlot, u64)> {
+        let (Handle { ino, rights }, number) = (self.handle(handle)?, self.next_number());
+        let client = self.clients.get_mut(&key).ok_or(Errno::ACCESS)?;
+        let file = self.open.get_mut(&ino).expect("a handle's file is open");
+        if let Some((&number, lease)) =
+            file.leases.each.iter().find(|(_, lease)| (lease.client, lease.handle) == (key, handle))
+        {
+            return Ok((lease.slot, number));
+        }
+        if file.mapped || rights.write && is_privileged(&self.volume.inode(ino)?.attributes) {
+            return Err(Errno::BUSY);
+        }
+        let slot = client.free_slots.pop().ok_or(Errno::MFILE)?;
+        client.leased.insert(slot, ino);
+        for (word, value) in
+            [(slot.written_end(), 0), (slot.written_at(), 0), (slot.number(), number)]
+        {
+            client.memory.word(word).store(value, SeqCst);
+        }
+        file.leases
+            .each
+            .insert(number, Lease { client: key, handle, rights, slot, writable_end: 0 });
+        self.exchange_sizes(ino)?;
+        Ok((slot, number))
+    }
+
+    /// Grants a lease's channel the extent at `offset`, allocating it first for a `write`. `None` for
+    /// a hole. The handle is the proof of the right: the kernel passed it with the call.
+    pub fn grant(
+        &mut self,
+        handle: HandleId,
+        (key, number): (ClientKey, u64),
+        (offset, length): (u64, u64),
+        write: bool,
+    ) -> Outcome<Option<Piece>> {
+        let Handle { ino, rights } = self.handle(handle)?;
+        let leases = &self.open[&ino].leases;
+        leases
+            .each
+            .get(&number)
+            .filter(|lease| (lease.client, lease.handle) == (key, handle))
+            .ok_or(Errno::STALE)?;
+        if !(if write { rights.write } else { rights.read }) {
+            return Err(Errno::BADF);
+        }
+        // The tree has one node for a block, so it carries the rights of all this client's opens.
+        let own = leases.each.values().filter(|lease| lease.client == key);
+        let all_rights = own.fold(rights, |all, lease| all.union(lease.rights));
+
+        self.exchange_sizes(ino)?;
+        if write {
+            self.volume.prepare_direct_write(ino, offset, length)?;
+        }
+        let Some(piece) = self.volume.grantable(ino, offset, all_rights.write)? else {
+            return Ok(None);
+        };
+
+        let blocks = blocks_of(&piece.addresses());
+        let blocks = blocks.start as u32..blocks.end as u32;
+        let leases = &mut self.open.get_mut(&ino).expect("a handle's file is open").leases;
+        leases.granted.entry(key).or_default().insert(blocks.clone());
+        if let Some(lease) = leases.each.get_mut(&number).filter(|_| rights.write) {
+            lease.writable_end = lease.writable_end.max(piece.bytes.end);
+        }
+        self.driver
+            .lock()
+            .grant(self.clients[&key].channel, [blocks], all_rights)
+            .map_err(io_failure)?;
+        Ok(Some(piece))
+    }
+
+    /// Ends some of a file's leases. When this returns, their channels cannot reach the file.
+    pub(super) fn end_leases(&mut self, ino: Ino, ending: impl Fn(&Lease) -> bool) -> Outcome<()> {
+        let Some(file) = self.open.get(&ino) else { return Ok(()) };
+        let ended: Vec<(u64, Lease)> = file
+            .leases
+            .each
+            .iter()
+            .filter(|(_, lease)| ending(lease))
+            .map(|(&number, &lease)| (number, lease))
+            .collect();
+        for (_, lease) in &ended {
+            self.clients[&lease.client].memory.word(lease.slot.number()).store(0, SeqCst);
+        }
+        self.exchange_sizes(ino)?;
+
+        let leases = &mut self.open.get_mut(&ino).expect("checked above").leases;
+        let mut revoked = Vec::new();
+        for (number, Lease { client: key, slot, .. }) in ended {
+            let client = self.clients.get_mut(&key).expect("a client outlives its leases");
+            leases.each.remove(&number);
+            client.leased.remove(&slot);
+            client.free_slots.push(slot);
+            // Its other leases on the file miss, and ask again with the rights that are left.
+            revoked.extend(
+                leases
+                    .granted
+                    .remove(&key)
+                    .into_iter()
+                    .flatten()
+                    .map(|blocks| (client.channel, blocks)),
+            );
+        }
+        self.driver.lock().revoke(revoked).map_err(io_failure)?;
+        self.exchange_sizes(ino)
+    }
+
+    /// Takes in what direct writes have done to a file's size and times, and tells every lease the size.
+    pub fn exchange_sizes(&mut self, ino: Ino) -> Outcome<()> {
+        let Some(file) = self.open.get(&ino) else { return Ok(()) };
+        let mut writers = 0;
+        for lease in file.leases.each.values().filter(|lease| lease.rights.write) {
+            let memory = &self.clients[&lease.client].memory;
+            let end = memory.word(lease.slot.written_end()).load(SeqCst).min(lease.writable_end);
+            let time = Some(memory.word(lease.slot.written_at()).swap(0, SeqCst))
+                .filter(|&time| time != 0);
+            self.volume.note_written(
+                ino,
+                end,
+                time.map(|time| Time::from_nanoseconds(time.into()).min(Time::now())),
+            )?;
+            writers += 1;
+        }
+        let size = self.volume.inode(ino)?.attributes.size;
+        for lease in file.leases.each.values() {
+            let exact = if writers == usize::from(lease.rights.write) {
+                LeaseSlot::SIZE_IS_EXACT
+            } else {
+                0
+            };
+            self.clients[&lease.client].memory.word(lease.slot.size()).store(size | exact, SeqCst);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,217 @@
+//! Open files: their handles, and every operation on their contents, kept in step with what clients
+//! are doing to them on the direct path.
+
+mod clients;
+mod leases;
+
+use std::collections::HashMap;
+
+use moneta_abi::table::Rights;
+use moneta_driver::Driver;
+use rustix::io::Errno;
+
+pub use clients::ClientKey;
+
+use crate::format::{Attributes, Ino};
+use crate::volume::{Allocation, Inode, Volume};
+use crate::{Error, Outcome};
+use clients::Client;
+use leases::Leases;
+
+/// Names one open file description.
+pub type HandleId = u64;
+
+#[derive(Clone, Copy)]
+struct Handle {
+    ino: Ino,
+    rights: Rights,
+}
+
+#[derive(Default)]
+struct OpenFile {
+    handles: usize,
+    writers: usize,
+    /// The page cache may hold some of it, so it stays off the direct path until its last close.
+    mapped: bool,
+    leases: Leases,
+}
+
+pub struct Files {
+    pub volume: Volume,
+    driver: Driver,
+    handles: HashMap<HandleId, Handle>,
+    open: HashMap<Ino, OpenFile>,
+    clients: HashMap<ClientKey, Client>,
+    /// Handles and leases take their numbers from this.
+    last_number: u64,
+}
+
+impl Files {
+    pub fn mount(driver: Driver) -> Result<Self, Error> {
+        let volume = Volume::mount(driver.clone())?;
+        Ok(Self {
+            volume,
+            driver,
+            handles: HashMap::new(),
+            open: HashMap::new(),
+            clients: HashMap::new(),
+            last_number: 0,
+        })
+    }
+
+    /// Closes whatever is still open, and leaves the volume clean.
+    pub fn unmount(mut self) -> Result<(), Error> {
+        let handles: Vec<HandleId> = self.handles.keys().copied().collect();
+        let released = handles.into_iter().try_for_each(|handle| self.release(handle));
+        released.and_then(|()| self.volume.unmount()).map_err(|_| self.volume.failure())
+    }
+
+    fn next_number(&mut self) -> u64 {
+        self.last_number += 1;
+        self.last_number
+    }
+
+    fn handle(&self, handle: HandleId) -> Outcome<Handle> {
+        self.handles.get(&handle).copied().ok_or(Errno::BADF)
+    }
+
+    /// An inode, with the size and times that direct writes have given it.
+    pub fn current(&mut self, ino: Ino) -> Outcome<&Inode> {
+        self.exchange_sizes(ino)?;
+        self.volume.inode(ino)
+    }
+
+    pub fn open(&mut self, ino: Ino, rights: Rights) -> Outcome<HandleId> {
+        self.volume.pin(ino)?;
+        let file = self.open.entry(ino).or_default();
+        file.handles += 1;
+        file.writers += usize::from(rights.write);
+        let handle = self.next_number();
+        self.handles.insert(handle, Handle { ino, rights });
+        Ok(handle)
+    }
+
+    /// A process has closed a descriptor. The kernel does not say which, so every lease through
+    /// this handle ends, and those who still have it open take new ones.
+    pub fn flush(&mut self, handle: HandleId) -> Outcome<()> {
+        let ino = self.handle(handle)?.ino;
+        self.end_leases(ino, |lease| lease.handle == handle)?;
+        self.volume.log_attributes(ino)
+    }
+
+    /// The last descriptor or mapping of a handle has gone.
+    pub fn release(&mut self, handle: HandleId) -> Outcome<()> {
+        let Handle { ino, rights } = self.handle(handle)?;
+        self.end_leases(ino, |lease| lease.handle == handle)?;
+        self.handles.remove(&handle);
+        let file = self.open.get_mut(&ino).expect("a handle's file is open");
+        file.handles -= 1;
+        file.writers -= usize::from(rights.write);
+        if file.handles == 0 {
+            self.open.remove(&ino);
+            self.volume.unpin(ino)
+        } else if file.writers == 0 && !self.volume.inode(ino)?.is_settled() {
+            self.exclusively(ino, |volume| volume.settle(ino))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn read(&mut self, handle: HandleId, offset: u64, length: u64) -> Outcome<Vec<u8>> {
+        let ino = self.handle(handle)?.ino;
+        self.exchange_sizes(ino)?;
+        self.volume.read(ino, offset, length)
+    }
+
+    /// Writes at `offset`, or without one at the end: the kernel's idea of the size may be stale.
+    pub fn write(&mut self, handle: HandleId, offset: Option<u64>, data: &[u8]) -> Outcome<usize> {
+        let ino = self.handle(handle)?.ino;
+        let written = self.reclaiming(|files| {
+            let size = files.current(ino)?.attributes.size;
+            files.volume.write(ino, offset.unwrap_or(size), data)
+        })?;
+        self.exchange_sizes(ino)?;
+        Ok(written)
+    }
+
+    /// Makes a file, and every change of name so far, survive a crash of the host.
+    pub fn sync(&mut self, ino: Ino) -> Outcome<()> {
+        self.exchange_sizes(ino)?;
+        self.volume.log_attributes(ino)?;
+        self.volume.sync()
+    }
+
+    pub fn sync_all(&mut self) -> Outcome<()> {
+        self.open_inodes().into_iter().try_for_each(|ino| self.exchange_sizes(ino))?;
+        self.volume.log_all_attributes()?;
+        self.volume.sync()
+    }
+
+    pub fn truncate(&mut self, ino: Ino, size: u64) -> Outcome<()> {
+        self.exclusively(ino, |volume| volume.truncate(ino, size))
+    }
+
+    pub fn allocate(&mut self, ino: Ino, offset: u64, length: u64, how: Allocation) -> Outcome<()> {
+        self.reclaiming(|files| {
+            files.exclusively(ino, |volume| volume.allocate(ino, offset, length, how))
+        })
+    }
+
+    pub fn set_attributes(
+        &mut self,
+        ino: Ino,
+        change: impl FnOnce(&mut Attributes),
+    ) -> Outcome<()> {
+        self.exchange_sizes(ino)?;
+        self.volume.set_attributes(ino, change)?;
+        if is_privileged(&self.volume.inode(ino)?.attributes) {
+            self.end_leases(ino, |lease| lease.rights.write)?;
+        }
+        Ok(())
+    }
+
+    /// Takes a file off the direct path, because the page cache is about to hold some of it.
+    pub fn note_mapped(&mut self, handle: HandleId) -> Outcome<()> {
+        let ino = self.handle(handle)?.ino;
+        self.open.get_mut(&ino).expect("a handle's file is open").mapped = true;
+        self.end_leases(ino, |_| true)
+    }
+
+    /// Does something that frees or zeroes a file's blocks, once no channel can reach them.
+    fn exclusively(
+        &mut self,
+        ino: Ino,
+        work: impl FnOnce(&mut Volume) -> Outcome<()>,
+    ) -> Outcome<()> {
+        self.end_leases(ino, |_| true)?;
+        work(&mut self.volume)
+    }
+
+    /// If `work` finds no room, takes back what open files hold ahead of their ends and tries again.
+    fn reclaiming<T>(&mut self, mut work: impl FnMut(&mut Self) -> Outcome<T>) -> Outcome<T> {
+        match work(self) {
+            Err(Errno::NOSPC) => {}
+            outcome => return outcome,
+        }
+        for ino in self.open_inodes() {
+            if !self.current(ino)?.is_settled() {
+                self.exclusively(ino, |volume| volume.settle(ino))?;
+            }
+        }
+        work(self)
+    }
+
+    fn open_inodes(&self) -> Vec<Ino> {
+        self.open.keys().copied().collect()
+    }
+}
+
+/// The mode bits that a write by an ordinary user must clear.
+pub fn privilege_bits(mode: u32) -> u32 {
+    mode & (libc::S_ISUID | if mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 })
+}
+
+/// Only the kernel knows whether a writer may keep those bits, so such a file is not written directly.
+fn is_privileged(attributes: &Attributes) -> bool {
+    privilege_bits(attributes.mode) != 0
+}

@@ -1,0 +1,268 @@
+//! A mounted file system, as one caller at a time sees it. It knows nothing of channels: before it
+//! is asked to free or zero a file's blocks, their grants must be gone.
+
+mod data;
+mod directory;
+mod extents;
+mod metadata;
+mod names;
+mod space;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{HashMap, HashSet};
+
+use moneta_abi::BLOCK_BYTES;
+use moneta_driver::{Device, Driver};
+use rustix::io::Errno;
+
+pub use data::Allocation;
+pub use extents::{Piece, blocks_of};
+pub use metadata::Inode;
+pub use names::{NewInode, Rename};
+
+use crate::format::{Attributes, Ino, Log, MAX_FRAME_BYTES, Record, Superblock, Time};
+use crate::{Error, Outcome, io_failure};
+use metadata::Metadata;
+use space::Space;
+
+pub const ROOT: Ino = 1;
+pub const MAX_FILE_BYTES: u64 = 1 << 44;
+pub const MAX_NAME_BYTES: usize = 255;
+const MAX_TARGET_BYTES: usize = 4095;
+
+/// A log may be this much longer than twice its live records before a checkpoint.
+const LOG_SLACK_BYTES: u64 = 256 << 10;
+/// A clean stop leaves less, since the next mount reads it all.
+const LOG_SLACK_AT_REST_BYTES: u64 = 16 << 10;
+
+/// Writes an empty file system whose root belongs to this process's user.
+pub fn format(device: &mut Device) -> Result<(), Error> {
+    let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    let now = Time::now();
+    let attributes =
+        Attributes { mode: libc::S_IFDIR | 0o755, uid, gid, accessed: now, ..Default::default() };
+    let root = Record::Inode { ino: ROOT, attributes: attributes.touched(now) };
+    Ok(Log::blank(device.geometry().capacity).checkpoint(device, [root].into_iter())?)
+}
+
+/// What `statfs` reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Room {
+    pub blocks: u64,
+    pub free_blocks: u64,
+    pub files: u64,
+    /// An estimate: files with long names or many extents take more.
+    pub free_files: u64,
+}
+
+pub struct Volume {
+    driver: Driver,
+    log: Log,
+    metadata: Metadata,
+    space: Space,
+    next_ino: Ino,
+    /// Inodes whose size or times are ahead of the log.
+    unlogged: HashSet<Ino>,
+    /// Open files, which outlive their last name.
+    pinned: HashSet<Ino>,
+    /// Inodes that are gone, and that the kernel may still ask about: a removed working directory.
+    ghosts: HashMap<Ino, Inode>,
+}
+
+impl Volume {
+    /// Replays the log. Only if all of it is sound does it go on to finish what a crash left open.
+    pub fn mount(driver: Driver) -> Result<Self, Error> {
+        let mut metadata = Metadata::default();
+        let log = {
+            let mut device = driver.lock();
+            let superblock = Superblock::read(&mut device)?;
+            Log::replay(&mut device, superblock, |record| metadata.apply(record).map(drop))?
+        };
+        let damaged = |what: &str| Error::Damaged(what.into());
+        if !metadata.get(ROOT).is_ok_and(|root| root.attributes.is_directory()) {
+            return Err(damaged("it has no root directory"));
+        }
+        let is_lost = |(ino, inode): (Ino, &Inode)| {
+            ino != ROOT
+                && inode.names == 0
+                && inode.entries.as_ref().is_some_and(|entries| !entries.is_empty())
+        };
+        if metadata.iter().any(is_lost)
+            || metadata.weight() > weight_limit(log.superblock()) + MAX_FRAME_BYTES as u64 / 4
+        {
+            return Err(damaged("its metadata is not what any sequence of operations leaves"));
+        }
+        let used = metadata
+            .iter()
+            .flat_map(|(_, inode)| inode.extents.iter())
+            .map(|(_, blocks)| blocks)
+            .collect();
+        let space = Space::around(log.superblock().data_blocks(), used).ok_or_else(|| {
+            damaged("a block belongs to two files, or lies outside the data area")
+        })?;
+
+        let next_ino = metadata.iter().next_back().map_or(ROOT, |(ino, _)| ino) + 1;
+        let (unlogged, pinned, ghosts) = Default::default();
+        let mut volume = Self { driver, log, metadata, space, next_ino, unlogged, pinned, ghosts };
+        // The log may be in the host's cache only. Blocks that it frees are about to be reused.
+        volume.sync().and_then(|()| volume.recover()).map_err(|_| volume.failure())?;
+        Ok(volume)
+    }
+
+    /// Removes files that were open without a name, and settles those that were being written.
+    fn recover(&mut self) -> Outcome<()> {
+        let is_unfinished = |&(ino, inode): &(Ino, &Inode)| {
+            ino != ROOT && (inode.names == 0 || !inode.is_settled())
+        };
+        let unfinished: Vec<Ino> =
+            self.metadata.iter().filter(is_unfinished).map(|(ino, _)| ino).collect();
+        for ino in unfinished {
+            self.unpin(ino)?;
+            self.forget(ino);
+        }
+        Ok(())
+    }
+
+    /// Leaves the device with nothing to recover, and all of it stable. No file may be open.
+    pub fn unmount(&mut self) -> Outcome<()> {
+        self.log_all_attributes()?;
+        self.shorten_log(self.metadata.weight() + LOG_SLACK_AT_REST_BYTES)?;
+        self.log.seal(&mut self.driver.lock()).map_err(io_failure)
+    }
+
+    /// Why operations are failing with `EIO`.
+    pub fn failure(&self) -> Error {
+        let device = self.driver.lock();
+        moneta_driver::Error::Stopped(device.stopped().unwrap_or("it failed a command").into())
+            .into()
+    }
+
+    pub fn inode(&self, ino: Ino) -> Outcome<&Inode> {
+        self.metadata.get(ino).or_else(|error| self.ghosts.get(&ino).ok_or(error))
+    }
+
+    fn attributes(&self, ino: Ino) -> Outcome<Attributes> {
+        Ok(self.metadata.get(ino)?.attributes)
+    }
+
+    /// The kernel has dropped an inode from its cache.
+    pub fn forget(&mut self, ino: Ino) {
+        self.ghosts.remove(&ino);
+    }
+
+    /// Keeps a file, and its blocks, even if it loses its last name.
+    pub fn pin(&mut self, ino: Ino) -> Outcome<()> {
+        self.metadata.get(ino)?;
+        self.pinned.insert(ino);
+        Ok(())
+    }
+
+    /// A file is no longer open: removes it if it has no name, and settles it if it has.
+    pub fn unpin(&mut self, ino: Ino) -> Outcome<()> {
+        self.pinned.remove(&ino);
+        if self.metadata.get(ino)?.names == 0 {
+            self.commit(&[Record::Forget { ino }])
+        } else {
+            self.settle(ino)
+        }
+    }
+
+    /// Changes owner, mode or times, and sets the time of change.
+    pub fn set_attributes(
+        &mut self,
+        ino: Ino,
+        change: impl FnOnce(&mut Attributes),
+    ) -> Outcome<()> {
+        let mut attributes = Attributes { changed: Time::now(), ..self.attributes(ino)? };
+        change(&mut attributes);
+        self.commit(&[Record::Inode { ino, attributes }])
+    }
+
+    /// Notes a write that ended at `end`. The log hears of it at `log_attributes`.
+    pub fn note_written(&mut self, ino: Ino, end: u64, time: Option<Time>) -> Outcome<()> {
+        let attributes = self.metadata.attributes_mut(ino)?;
+        if end > attributes.size || time.is_some() {
+            attributes.size = attributes.size.max(end);
+            if let Some(time) = time {
+                (attributes.modified, attributes.changed) = (time, attributes.changed.max(time));
+            }
+            self.unlogged.insert(ino);
+        }
+        Ok(())
+    }
+
+    /// Makes a file's size and times survive a power cut.
+    pub fn log_attributes(&mut self, ino: Ino) -> Outcome<()> {
+        if self.unlogged.contains(&ino) {
+            self.commit(&[Record::Inode { ino, attributes: self.attributes(ino)? }])
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn log_all_attributes(&mut self) -> Outcome<()> {
+        self.unlogged.clone().into_iter().try_for_each(|ino| self.log_attributes(ino))
+    }
+
+    /// Makes all data, and all metadata that is in the log, survive a crash of the host.
+    pub fn sync(&mut self) -> Outcome<()> {
+        self.space.flush(&mut self.driver.lock()).map_err(io_failure)
+    }
+
+    pub fn room(&self) -> Room {
+        const TYPICAL_FILE_BYTES: u64 =
+            Record::INODE_BYTES + Record::LINK_BYTES + Record::MAP_BYTES + 16;
+        let free_files = weight_limit(self.log.superblock()).saturating_sub(self.metadata.weight())
+            / TYPICAL_FILE_BYTES;
+        Room {
+            blocks: self.log.superblock().data_blocks().len() as u64,
+            free_blocks: self.space.free_blocks().into(),
+            files: self.metadata.iter().len() as u64 + free_files,
+            free_files,
+        }
+    }
+
+    /// Refuses to let the metadata grow by `bytes` if a checkpoint might then not fit.
+    fn make_room_for(&self, bytes: u64) -> Outcome<()> {
+        if self.metadata.weight() + bytes <= weight_limit(self.log.superblock()) {
+            Ok(())
+        } else {
+            Err(Errno::NOSPC)
+        }
+    }
+
+    /// Logs a transaction, and then applies it. This never fails for want of room.
+    fn commit(&mut self, records: &[Record]) -> Outcome<()> {
+        let room = self.log.superblock().log_bytes() - MAX_FRAME_BYTES as u64;
+        self.shorten_log(room.min(2 * self.metadata.weight() + LOG_SLACK_BYTES))?;
+        self.log.append(&mut self.driver.lock(), records).map_err(io_failure)?;
+        for record in records {
+            if let Record::Forget { ino } = *record {
+                self.ghosts
+                    .insert(ino, Inode { attributes: self.attributes(ino)?, ..Inode::default() });
+            }
+            if let Record::Inode { ino, .. } | Record::Forget { ino } = record {
+                self.unlogged.remove(ino);
+            }
+            let freed = self.metadata.apply(record).expect("operations check what they log");
+            freed.into_iter().for_each(|run| self.space.free(run));
+        }
+        Ok(())
+    }
+
+    fn shorten_log(&mut self, longest: u64) -> Outcome<()> {
+        if self.log.length() > longest {
+            self.log
+                .checkpoint(&mut self.driver.lock(), self.metadata.snapshot())
+                .map_err(io_failure)?;
+        }
+        Ok(())
+    }
+}
+
+/// Live metadata may fill three quarters of a half of the log. The rest, at least 64 KiB, holds the
+/// largest transaction.
+fn weight_limit(superblock: &Superblock) -> u64 {
+    superblock.log_blocks * BLOCK_BYTES / 4 * 3
+}

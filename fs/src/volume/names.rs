@@ -1,0 +1,187 @@
+//! Operations on names. Each is one transaction. The kernel has already checked permissions.
+
+use rustix::fs::FileType;
+use rustix::io::Errno;
+
+use super::directory::Directory;
+use super::{MAX_NAME_BYTES, MAX_TARGET_BYTES, ROOT, Volume};
+use crate::Outcome;
+use crate::format::{Attributes, Ino, Record, Time};
+
+/// As on ext4.
+const MAX_LINKS: u32 = 65_000;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct NewInode<'a> {
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub rdev: u32,
+    /// Of a symbolic link.
+    pub target: &'a [u8],
+}
+
+/// What a rename does if the new name is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+impl Volume {
+    pub fn entries(&self, directory: Ino) -> Outcome<&Directory> {
+        self.metadata.get(directory)?.entries.as_deref().ok_or(Errno::NOTDIR)
+    }
+
+    fn find(&self, directory: Ino, name: &[u8]) -> Outcome<Option<Ino>> {
+        if name.len() > MAX_NAME_BYTES {
+            Err(Errno::NAMETOOLONG)
+        } else {
+            Ok(self.entries(directory)?.get(name))
+        }
+    }
+
+    pub fn lookup(&self, directory: Ino, name: &[u8]) -> Outcome<Ino> {
+        self.find(directory, name)?.ok_or(Errno::NOENT)
+    }
+
+    /// Makes an inode. Without a name it lasts only while it is pinned.
+    pub fn create(&mut self, directory: Ino, name: Option<&[u8]>, new: NewInode) -> Outcome<Ino> {
+        let NewInode { mode, uid, gid, rdev, target } = new;
+        let (ino, now, parent) = (self.next_ino, Time::now(), self.attributes(directory)?);
+        let size = target.len() as u64;
+        let mut attributes = Attributes {
+            mode: mode & 0xffff,
+            uid,
+            gid,
+            rdev,
+            size,
+            accessed: now,
+            ..Default::default()
+        }
+        .touched(now);
+        if attributes.kind() == FileType::Unknown {
+            return Err(Errno::INVAL);
+        }
+        if target.len() > MAX_TARGET_BYTES {
+            return Err(Errno::NAMETOOLONG);
+        }
+        if parent.mode & libc::S_ISGID != 0 {
+            attributes.gid = parent.gid;
+            attributes.mode |= if attributes.is_directory() { libc::S_ISGID } else { 0 };
+        }
+
+        let mut records = vec![Record::Inode { ino, attributes }];
+        records
+            .extend((!target.is_empty()).then(|| Record::Target { ino, target: target.to_vec() }));
+        if let Some(name) = name {
+            records.extend(self.new_entry(directory, name, ino, now)?);
+        }
+        let name_bytes = Record::LINK_BYTES + name.map_or(0, <[u8]>::len) as u64;
+        self.make_room_for(Record::INODE_BYTES + Record::TARGET_BYTES + size + name_bytes)?;
+        self.commit(&records)?;
+        self.next_ino += 1;
+        Ok(ino)
+    }
+
+    pub fn link(&mut self, ino: Ino, directory: Ino, name: &[u8]) -> Outcome<()> {
+        let (inode, now) = (self.metadata.get(ino)?, Time::now());
+        if inode.attributes.is_directory() {
+            return Err(Errno::PERM);
+        }
+        if inode.names >= MAX_LINKS {
+            return Err(Errno::MLINK);
+        }
+        let mut records = vec![self.changed(ino, now)?];
+        records.extend(self.new_entry(directory, name, ino, now)?);
+        self.make_room_for(Record::LINK_BYTES + name.len() as u64)?;
+        self.commit(&records)
+    }
+
+    /// `unlink`, or with `is_directory`, `rmdir`.
+    pub fn remove(&mut self, directory: Ino, name: &[u8], is_directory: bool) -> Outcome<()> {
+        let (ino, now) = (self.lookup(directory, name)?, Time::now());
+        let unlink = Record::Unlink { directory, name: name.to_vec() };
+        self.commit(&[
+            unlink,
+            self.lost_name(ino, is_directory, now)?,
+            self.touched(directory, now)?,
+        ])
+    }
+
+    pub fn rename(&mut self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Outcome<()> {
+        let (moved, displaced, now) =
+            (self.lookup(from.0, from.1)?, self.find(to.0, to.1)?, Time::now());
+        let unlink =
+            |(directory, name): (Ino, &[u8])| Record::Unlink { directory, name: name.to_vec() };
+        let link = |(directory, name): (Ino, &[u8]), ino| Record::Link {
+            directory,
+            name: name.to_vec(),
+            ino,
+        };
+        if self.is_within(to.0, moved)? {
+            return Err(Errno::INVAL);
+        }
+
+        let mut records = vec![unlink(from), self.changed(moved, now)?];
+        match (displaced, how) {
+            (Some(_), Rename::NoReplace) => return Err(Errno::EXIST),
+            (None, Rename::Exchange) => return Err(Errno::NOENT),
+            (Some(displaced), _) if displaced == moved => return Ok(()),
+            (Some(displaced), Rename::Exchange) if self.is_within(from.0, displaced)? => {
+                return Err(Errno::INVAL);
+            }
+            (Some(displaced), Rename::Exchange) => {
+                records.extend([unlink(to), link(from, displaced), self.changed(displaced, now)?]);
+            }
+            (Some(displaced), Rename::Replace) => {
+                records.extend([
+                    unlink(to),
+                    self.lost_name(displaced, self.attributes(moved)?.is_directory(), now)?,
+                ]);
+            }
+            (None, _) if to.1.len() > from.1.len() => {
+                self.make_room_for((to.1.len() - from.1.len()) as u64)?
+            }
+            (None, _) => {}
+        }
+        records.extend([link(to, moved), self.touched(from.0, now)?, self.touched(to.0, now)?]);
+        self.commit(&records)
+    }
+
+    /// Whether a directory is `ancestor`, or lies below it.
+    fn is_within(&self, mut directory: Ino, ancestor: Ino) -> Outcome<bool> {
+        while directory != ancestor && directory != ROOT {
+            directory = self.metadata.get(directory)?.parent;
+        }
+        Ok(directory == ancestor)
+    }
+
+    fn new_entry(&self, directory: Ino, name: &[u8], ino: Ino, now: Time) -> Outcome<[Record; 2]> {
+        if self.find(directory, name)?.is_some() {
+            return Err(Errno::EXIST);
+        }
+        Ok([Record::Link { directory, name: name.to_vec(), ino }, self.touched(directory, now)?])
+    }
+
+    /// What happens to an inode that is about to lose a name, if it may.
+    fn lost_name(&self, ino: Ino, as_directory: bool, now: Time) -> Outcome<Record> {
+        let inode = self.metadata.get(ino)?;
+        match (&inode.entries, as_directory) {
+            (Some(_), false) => Err(Errno::ISDIR),
+            (None, true) => Err(Errno::NOTDIR),
+            (Some(entries), true) if !entries.is_empty() => Err(Errno::NOTEMPTY),
+            _ if inode.names == 1 && !self.pinned.contains(&ino) => Ok(Record::Forget { ino }),
+            _ => self.changed(ino, now),
+        }
+    }
+
+    fn changed(&self, ino: Ino, now: Time) -> Outcome<Record> {
+        Ok(Record::Inode { ino, attributes: Attributes { changed: now, ..self.attributes(ino)? } })
+    }
+
+    fn touched(&self, ino: Ino, now: Time) -> Outcome<Record> {
+        Ok(Record::Inode { ino, attributes: self.attributes(ino)?.touched(now) })
+    }
+}

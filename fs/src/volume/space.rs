@@ -1,0 +1,168 @@
+//! Free space. A freed block goes through three states before another file can have it:
+//!
+//! - *Freed.* The record that frees it may not be stable. If it were reused and the host crashed,
+//!   the old file could come back with the new one's data.
+//! - *Dirty.* It is free for good, and holds whatever it held.
+//! - *Clean.* Its zeros are stable, so no crash can show a new owner what was there.
+//!
+//! None of this is on the device: at mount, every block that no file has is dirty.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use moneta_abi::BLOCK_BYTES;
+use moneta_driver::Device;
+
+/// Each cleaning ends with a flush, so at least this many blocks are done at once.
+const LEAST_CLEANED: u32 = 256;
+
+/// A set of blocks, as runs that can be found by place and by length.
+#[derive(Debug, Default)]
+struct Runs {
+    ends: BTreeMap<u32, u32>,
+    by_length: BTreeSet<(u32, u32)>,
+    blocks: u32,
+}
+
+impl Runs {
+    fn add(&mut self, mut run: Range<u32>) {
+        if let Some((&start, _)) =
+            self.ends.range(..run.start).next_back().filter(|&(_, &end)| end == run.start)
+        {
+            run.start = self.remove(start).start;
+        }
+        if self.ends.contains_key(&run.end) {
+            run.end = self.remove(run.end).end;
+        }
+        if !run.is_empty() {
+            self.ends.insert(run.start, run.end);
+            self.by_length.insert((run.end - run.start, run.start));
+            self.blocks += run.end - run.start;
+        }
+    }
+
+    fn remove(&mut self, start: u32) -> Range<u32> {
+        let end = self.ends.remove(&start).expect("a run starts there");
+        self.by_length.remove(&(end - start, start));
+        self.blocks -= end - start;
+        start..end
+    }
+
+    /// Up to `wanted` blocks: at `goal`, or else from the shortest run that has them all, or else
+    /// the longest run.
+    fn take(&mut self, goal: Option<u32>, wanted: u32) -> Option<Range<u32>> {
+        let fitting = || {
+            self.by_length
+                .range((wanted, 0)..)
+                .next()
+                .or(self.by_length.last())
+                .map(|&(_, start)| start)
+        };
+        let run = self.remove(goal.filter(|goal| self.ends.contains_key(goal)).or_else(fitting)?);
+        let split = run.end.min(run.start.saturating_add(wanted));
+        self.add(split..run.end);
+        Some(run.start..split)
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Space {
+    freed: Vec<Range<u32>>,
+    freed_blocks: u32,
+    dirty: Runs,
+    clean: Runs,
+}
+
+impl Space {
+    /// What is left of `all` beside `used`. `None` if a block is used twice, or is outside.
+    pub fn around(all: Range<u32>, mut used: Vec<Range<u32>>) -> Option<Self> {
+        used.sort_unstable_by_key(|run| run.start);
+        let (mut space, mut next) = (Self::default(), all.start);
+        for run in used.into_iter().chain(std::iter::once(all.end..all.end)) {
+            if run.start < next {
+                return None;
+            }
+            if run.start > next {
+                space.dirty.add(next..run.start);
+            }
+            next = run.end;
+        }
+        Some(space)
+    }
+
+    pub fn free_blocks(&self) -> u32 {
+        self.freed_blocks + self.dirty.blocks + self.clean.blocks
+    }
+
+    /// Takes blocks that a logged record has freed, and that no channel can reach.
+    pub fn free(&mut self, run: Range<u32>) {
+        self.freed_blocks += run.len() as u32;
+        self.freed.push(run);
+    }
+
+    /// Makes everything written so far stable.
+    pub fn flush(&mut self, device: &mut Device) -> moneta_driver::Result<()> {
+        device.flush()?;
+        self.freed.drain(..).for_each(|run| self.dirty.add(run));
+        self.freed_blocks = 0;
+        Ok(())
+    }
+
+    /// A run of up to `wanted` zeroed blocks, at `goal` if that is free. `None` if no block is.
+    pub fn allocate(
+        &mut self,
+        device: &mut Device,
+        goal: Option<u32>,
+        wanted: u32,
+    ) -> moneta_driver::Result<Option<Range<u32>>> {
+        if self.clean.blocks < wanted && self.clean.blocks < self.free_blocks() {
+            self.clean_more(device, goal, (wanted - self.clean.blocks).max(LEAST_CLEANED))?;
+        }
+        Ok(self.clean.take(goal, wanted))
+    }
+
+    fn clean_more(
+        &mut self,
+        device: &mut Device,
+        goal: Option<u32>,
+        mut wanted: u32,
+    ) -> moneta_driver::Result<()> {
+        if self.dirty.blocks < wanted {
+            self.flush(device)?;
+        }
+        // If the goal is clean already, the file goes on after that run.
+        let goal = goal.map(|goal| self.clean.ends.get(&goal).copied().unwrap_or(goal));
+        let mut zeroed = Vec::new();
+        while let Some(run) = (wanted > 0).then(|| self.dirty.take(goal, wanted)).flatten() {
+            device.zero(u64::from(run.start) * BLOCK_BYTES..u64::from(run.end) * BLOCK_BYTES)?;
+            wanted -= run.len() as u32;
+            zeroed.push(run);
+        }
+        self.flush(device)?;
+        zeroed.into_iter().for_each(|run| self.clean.add(run));
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn runs_join_and_are_taken_by_goal_then_fit_then_length() {
+        let mut runs = Runs::default();
+        [0..4, 10..12, 14..20, 12..14, 30..36].into_iter().for_each(|run| runs.add(run));
+        assert_eq!(runs.take(Some(10), 2), Some(10..12));
+        assert_eq!(runs.take(Some(5), 5), Some(30..35));
+        assert_eq!(runs.take(None, 100), Some(12..20));
+        assert_eq!(runs.blocks, 5);
+    }
+
+    #[test]
+    fn a_block_with_two_owners_or_outside_is_refused() {
+        assert_eq!(Space::around(10..20, vec![15..20, 10..12]).unwrap().free_blocks(), 3);
+        for used in [vec![10..13, 12..14], vec![9..11, 12..13], vec![12..13, 19..21]] {
+            assert!(Space::around(10..20, used).is_none());
+        }
+    }
+}

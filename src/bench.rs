@@ -1,0 +1,95 @@
+use anyhow::Result;
+use moneta_abi::Completion;
+use moneta_abi::media::MAX_CONTROLLERS;
+use moneta_bench::{Job, Pattern, Plan, Workload};
+
+use crate::device::DeviceOptions;
+use crate::units::parse_size;
+
+/// Measure the device alone, on a scratch image, and verify the data
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  moneta bench --rw randread --bs 4k --iodepth 64 --channels 4")]
+pub struct Arguments {
+    /// randread, randwrite, randrw (half and half), read or write
+    #[arg(long, value_name = "PATTERN")]
+    rw: Pattern,
+    /// Bytes in each request, up to 1M
+    #[arg(long, value_name = "SIZE", default_value = "4k", value_parser = parse_size)]
+    bs: u64,
+    /// Requests that each channel keeps in flight: up to 64, and as many as fit in its 1 MiB buffer
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    iodepth: usize,
+    /// Channels that run the load, up to 1023
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    channels: usize,
+    /// Requests to measure, in all channels together [default: 2000, or fewer above 4k]
+    #[arg(long, value_name = "N")]
+    ops: Option<u64>,
+    /// Extents in each channel's permission tree [default: 1000, or as many as fit in the table]
+    #[arg(long, value_name = "N")]
+    extents: Option<usize>,
+    /// Let the extents touch, so that the driver can merge them
+    #[arg(long)]
+    adjacent: bool,
+    /// Another load to run at the same time, on channels of its own, such as randread:512k:1:4
+    #[arg(long, value_name = "RW:BS:IODEPTH:CHANNELS", value_parser = parse_job)]
+    beside: Vec<Job>,
+    /// How requests complete: dma, or by interrupt with forward or sleep
+    #[arg(long, value_name = "MODE", default_value = "dma", value_parser = parse_completion)]
+    completion: Completion,
+    /// The scratch array's capacity, if the load needs less
+    #[arg(long, default_value = "1G", value_parser = parse_size)]
+    size: u64,
+    /// Memory controllers to stripe the array over, from 1 to 8
+    #[arg(long, value_name = "N", default_value_t = MAX_CONTROLLERS)]
+    controllers: usize,
+    /// Seeds the choice of addresses
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    randseed: u64,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    device: DeviceOptions,
+}
+
+fn parse_job(text: &str) -> Result<Job, String> {
+    let count = |text: &str| text.parse().map_err(|_| format!("{text:?} is not a whole number"));
+    match text.split(':').collect::<Vec<_>>()[..] {
+        [rw, bs, iodepth, channels] => Ok(Job {
+            rw: rw.parse()?,
+            bs: parse_size(bs)?,
+            iodepth: count(iodepth)?,
+            channels: count(channels)?,
+        }),
+        _ => Err("give four parts, such as randread:512k:1:4".into()),
+    }
+}
+
+fn parse_completion(name: &str) -> Result<Completion, &'static str> {
+    match name {
+        "dma" => Ok(Completion::Dma),
+        "forward" => Ok(Completion::Forward),
+        "sleep" => Ok(Completion::Sleep),
+        _ => Err("the completion modes are dma, forward and sleep"),
+    }
+}
+
+pub fn main(arguments: &Arguments) -> Result<()> {
+    let &Arguments { rw, bs, iodepth, channels, .. } = arguments;
+    // A few seconds of simulation, whatever the size.
+    let ops = arguments.ops.unwrap_or((2000 * 4096 / bs.max(4096)).max(16));
+    let mut workload = Workload::new(Job { rw, bs, iodepth, channels }, ops);
+    workload.jobs.extend(&arguments.beside);
+    (workload.extents, workload.adjacent) = (arguments.extents, arguments.adjacent);
+    (workload.completion, workload.seed) = (arguments.completion, arguments.randseed);
+
+    let plan = Plan::new(workload)?;
+    let report =
+        plan.run(&mut arguments.device.start(plan.image(arguments.size, arguments.controllers)?)?)?;
+    if arguments.json {
+        crate::print(serde_json::to_string_pretty(&report)?)
+    } else {
+        crate::print(report)
+    }
+}

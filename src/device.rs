@@ -1,0 +1,60 @@
+//! The options that choose a device, and starting it.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use moneta_abi::registers;
+use moneta_driver::{Device, Media};
+use moneta_image::Image;
+use moneta_sim::{Rtl, Stress};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    Rtl,
+}
+
+fn parse_backend(name: &str) -> Result<Backend, &'static str> {
+    match name {
+        "rtl" => Ok(Backend::Rtl),
+        _ => Err("this moneta has one back end, rtl"),
+    }
+}
+
+fn parse_media(name: &str) -> Result<Media, String> {
+    Media::named(name).map_err(|error| error.to_string())
+}
+
+#[derive(clap::Args, Clone, Debug, Default)]
+#[command(next_help_heading = "Device")]
+pub struct DeviceOptions {
+    /// What runs the device: rtl, the gateware under Verilator [default: rtl]
+    #[arg(long, value_name = "B", value_parser = parse_backend)]
+    backend: Option<Backend>,
+    /// The memory to emulate: pcm, stt-mram, dram, instant, or a TOML file [default: pcm]
+    #[arg(long, value_name = "M", value_parser = parse_media)]
+    pub media: Option<Media>,
+    /// Run all requests in one queue, in the order of arrival
+    #[arg(long)]
+    pub ordered: bool,
+    /// Record every signal of the gateware in an FST waveform
+    #[arg(long, value_name = "FILE")]
+    pub wave: Option<PathBuf>,
+    /// Replace the reference link with an awkward one: other sizes, reordering and random stalls
+    #[arg(long, value_name = "SEED")]
+    pub stress: Option<u64>,
+}
+
+impl DeviceOptions {
+    pub fn start(&self, image: Image) -> Result<Device> {
+        let backend = match self.backend.unwrap_or(Backend::Rtl) {
+            Backend::Rtl => {
+                let mut options = moneta_sim::Options::default();
+                (options.wave, options.stress) = (self.wave.clone(), self.stress.map(Stress::new));
+                Box::new(Rtl::new(image, &options).map_err(anyhow::Error::from_boxed)?)
+            }
+        };
+        let mut device = Device::open(backend, &self.media.clone().unwrap_or_default())?;
+        device.store(registers::ORDERED, self.ordered.into());
+        Ok(device)
+    }
+}

@@ -1,0 +1,70 @@
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use moneta_abi::media::{MAX_CONTROLLERS, Shape};
+use moneta_image::{Image, ImageError};
+
+use crate::device::DeviceOptions;
+use crate::units::{parse_size, show_size};
+
+pub const DEFAULT_BYTES: u64 = 1 << 30;
+
+/// Make a sparse image that holds an empty file system
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  moneta format array.img --size 4G")]
+pub struct Arguments {
+    image: PathBuf,
+    /// The array's capacity, from 4M to 64G
+    #[arg(long, default_value = "1G", value_parser = parse_size)]
+    size: u64,
+    /// Memory controllers to stripe the array over, from 1 to 8
+    #[arg(long, value_name = "N", default_value_t = MAX_CONTROLLERS)]
+    controllers: usize,
+    /// Replace the file if it exists
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn main(arguments: &Arguments) -> Result<()> {
+    let shape = moneta_image::shape_for(arguments.size, arguments.controllers)?;
+    create(&arguments.image, shape, arguments.force)?;
+    crate::print(format_args!(
+        "{}: {} on {} controllers",
+        arguments.image.display(),
+        show_size(shape.capacity()),
+        shape.controllers
+    ))
+}
+
+/// The image gets its name only once it is whole, so a failure leaves whatever was there.
+pub fn create(path: &Path, shape: Shape, replace: bool) -> Result<()> {
+    let exists = || ImageError::Exists(path.to_owned());
+    let (path, _unused_until_replaced) = match fs::symlink_metadata(path) {
+        Ok(_) if !replace => return Err(exists().into()),
+        Ok(_) => {
+            let lock = moneta_image::lock(path)?;
+            (path.canonicalize()?, Some(lock))
+        }
+        Err(_) => (path.to_owned(), None),
+    };
+    let cannot = || format!("cannot create {}", path.display());
+    let folder =
+        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    // Whoever can read the image can read every file in it, whatever their modes say.
+    let draft = tempfile::Builder::new()
+        .prefix(".moneta-")
+        .permissions(Permissions::from_mode(0o600))
+        .tempfile_in(folder);
+    let draft = draft.map_err(|error| io::Error::from(error.kind())).with_context(cannot)?;
+
+    let image = Image::create(draft.as_file().try_clone()?, &path, shape)?;
+    moneta_fs::format(&mut DeviceOptions::default().start(image)?)?;
+    match if replace { draft.persist(&path) } else { draft.persist_noclobber(&path) } {
+        Err(failed) if failed.error.kind() == io::ErrorKind::AlreadyExists => Err(exists().into()),
+        Err(failed) => Err(failed.error).with_context(cannot),
+        Ok(_) => fs::File::open(folder).and_then(|folder| folder.sync_all()).with_context(cannot),
+    }
+}

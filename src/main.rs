@@ -1,0 +1,65 @@
+//! The `moneta` command. It only wires the other crates together.
+
+mod bench;
+mod device;
+mod format;
+mod run;
+mod serve;
+mod signals;
+mod stats;
+mod units;
+mod verilog;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A PCIe storage array for fast non-volatile memory, on which programs do I/O with no system call
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Format(format::Arguments),
+    Serve(serve::Arguments),
+    Run(run::Arguments),
+    Stats(stats::Arguments),
+    Bench(bench::Arguments),
+    Verilog(verilog::Arguments),
+}
+
+fn main() -> ExitCode {
+    let done = |result: anyhow::Result<()>| result.map(|()| ExitCode::SUCCESS);
+    let outcome = match Cli::parse().command {
+        Command::Format(arguments) => done(format::main(&arguments)),
+        Command::Serve(arguments) => done(serve::main(&arguments)),
+        Command::Run(arguments) => run::main(&arguments),
+        Command::Stats(arguments) => done(stats::main(&arguments)),
+        Command::Bench(arguments) => done(bench::main(&arguments)),
+        Command::Verilog(arguments) => done(verilog::main(&arguments)),
+    };
+    outcome.unwrap_or_else(|error| {
+        note(format_args!("{error:#}"));
+        ExitCode::FAILURE
+    })
+}
+
+/// Says something on standard error, if that is still open.
+fn note(message: impl std::fmt::Display) {
+    writeln!(io::stderr(), "moneta: {message}").ok();
+}
+
+/// Prints a result. A reader that has gone, such as `head`, is no error.
+fn print(result: impl std::fmt::Display) -> anyhow::Result<()> {
+    match writeln!(io::stdout(), "{result}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            anyhow::bail!("cannot write the output: {error}")
+        }
+        _ => Ok(()),
+    }
+}

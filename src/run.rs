@@ -1,0 +1,255 @@
+use std::ffi::{OsString, c_int};
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use moneta_abi::media::MAX_CONTROLLERS;
+use moneta_fs::{Server, Stats};
+use moneta_image::ImageError;
+use moneta_userlib::Waiting;
+use moneta_userlib::internal::Connection;
+use rustix::process::{Pid, Signal, WaitOptions, WaitStatus, kill_process};
+
+use crate::device::DeviceOptions;
+use crate::signals::{Event, Events};
+use crate::{format, note, serve, stats};
+
+const LIBRARY: &str = "libmoneta_preload.so";
+const DEFAULT_IMAGE: &str = "moneta.img";
+const FORWARDED: [c_int; 6] =
+    [libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGQUIT, libc::SIGUSR1, libc::SIGUSR2];
+/// How long to wait for another `run` that is starting or stopping a daemon on the same image.
+const HANDOVER: Duration = Duration::from_secs(3);
+
+/// Run a command whose I/O on the array goes straight to the device
+///
+/// It uses the daemon that serves DIR, or starts one and stops it afterwards. It passes on the
+/// command's streams, signals and exit status, and prints a summary on standard error.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  moneta run --dir db -- sqlite3 db/test.db 'create table t(x)'")]
+pub struct Arguments {
+    /// The image to serve. It is created, with 1 GiB, if missing [default: moneta.img]
+    #[arg(long)]
+    image: Option<PathBuf>,
+    /// Where the array is mounted. It is created if missing, and given to the command as $MONETA_DIR
+    #[arg(long, default_value = "moneta")]
+    dir: PathBuf,
+    /// Write the figures for the command and its children here, as JSON
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+    /// How threads wait: auto (spin below 8 KiB, else sleep), dma, forward or sleep [default: $MONETA_COMPLETION, or auto]
+    #[arg(long, value_name = "MODE", value_parser = |name: &str| name.parse::<Waiting>().map(|_| name.to_owned()))]
+    completion: Option<String>,
+    /// The command and its arguments
+    #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+    #[command(flatten)]
+    device: DeviceOptions,
+}
+
+pub fn main(arguments: &Arguments) -> Result<ExitCode> {
+    let preload = preload_list()?;
+    if let (None, Ok(name)) = (&arguments.completion, env::var(Waiting::VARIABLE)) {
+        name.parse::<Waiting>()
+            .map_err(|modes| anyhow!("{} is {name:?}, but {modes}", Waiting::VARIABLE))?;
+    }
+    let events = Events::catching(&[&FORWARDED[..], &[libc::SIGCHLD]].concat())?;
+    let server = ensure_served(arguments, &events)?;
+    let ended = supervise(arguments, preload, &events, server.is_some());
+    if let Some(server) = server {
+        wait_for_other_users(&server, &arguments.dir, &events);
+        server.stop()?;
+    }
+    match ended? {
+        Ended::Exited(code) => Ok(ExitCode::from(code)),
+        Ended::Killed(signal) => {
+            // The caller then sees what it would have seen without `run`. The core was the command's.
+            let no_core = rustix::process::Rlimit { current: Some(0), maximum: Some(0) };
+            rustix::process::setrlimit(rustix::process::Resource::Core, no_core).ok();
+            signal_hook::low_level::emulate_default_handler(signal).ok();
+            Ok(ExitCode::from(128 + signal as u8))
+        }
+    }
+}
+
+/// `LD_PRELOAD` with the library in front.
+fn preload_list() -> Result<OsString> {
+    let program = env::current_exe().context("cannot find this program's own path")?;
+    let library = program.with_file_name(LIBRARY);
+    ensure!(
+        library.is_file(),
+        "{} is missing. Build it with `cargo build --release`, and keep it beside moneta",
+        library.display()
+    );
+    ensure!(
+        !library.as_os_str().as_encoded_bytes().iter().any(|byte| b" :".contains(byte)),
+        "{} has a space or a colon in its path, which LD_PRELOAD cannot express. Move it and moneta elsewhere",
+        library.display()
+    );
+    let mut list = library.into_os_string();
+    if let Some(others) = env::var_os("LD_PRELOAD").filter(|others| !others.is_empty()) {
+        list.extend([":".into(), others]);
+    }
+    Ok(list)
+}
+
+/// Starts a daemon, unless one serves the directory already.
+fn ensure_served(arguments: &Arguments, events: &Events) -> Result<Option<Server>> {
+    let Arguments { dir, device, .. } = arguments;
+    let image = arguments.image.as_deref().unwrap_or(Path::new(DEFAULT_IMAGE));
+    let started = Instant::now();
+    while stats::daemon_of(dir).is_none() {
+        Server::check_fuse()?;
+        let created = match image.symlink_metadata() {
+            Ok(_) => Ok(()),
+            Err(_) => format::create(
+                image,
+                moneta_image::shape_for(format::DEFAULT_BYTES, MAX_CONTROLLERS)?,
+                false,
+            ),
+        };
+        match created.and_then(|()| serve::start(image, dir, device, events)) {
+            Err(error)
+                if matches!(
+                    error.downcast_ref(),
+                    Some(ImageError::InUse(_) | ImageError::Exists(_))
+                ) && started.elapsed() < HANDOVER =>
+            {
+                thread::sleep(Duration::from_millis(50));
+            }
+            started => return started.map(Some),
+        }
+    }
+    Ok(None)
+}
+
+/// A daemon that is already running cannot honour options that choose another device.
+fn check_suits(arguments: &Arguments, running: &Stats) -> Result<()> {
+    let DeviceOptions { media, ordered, wave, stress, .. } = &arguments.device;
+    let dir = arguments.dir.display();
+    if *ordered || wave.is_some() || stress.is_some() {
+        bail!(
+            "{dir} is already served. Give --ordered, --wave and --stress to its `moneta serve`, or name another --dir"
+        );
+    }
+    if media.as_ref().is_some_and(|media| *media != running.media) {
+        bail!(
+            "{dir} is already served, with {} media. Leave out --media, or name another --dir",
+            running.media.name()
+        );
+    }
+    // The image that a daemon serves is locked.
+    if let Some(image) = arguments.image.as_ref().filter(|image| !is_in_use(image)) {
+        bail!(
+            "{dir} is already served, and not from {}. Leave out --image, or name another --dir",
+            image.display()
+        );
+    }
+    Ok(())
+}
+
+fn is_in_use(image: &Path) -> bool {
+    matches!(moneta_image::lock(image), Err(ImageError::InUse(_) | ImageError::Io { .. }))
+}
+
+enum Ended {
+    Exited(u8),
+    Killed(c_int),
+}
+
+fn supervise(
+    arguments: &Arguments,
+    preload: OsString,
+    events: &Events,
+    is_ours: bool,
+) -> Result<Ended> {
+    let connection = stats::connect(&arguments.dir)?;
+    connection.watch().context("the daemon would not count this command's I/O")?;
+    if !is_ours {
+        check_suits(arguments, &stats::fetch(&connection)?)?;
+    }
+    let open = |path: &PathBuf| {
+        File::create(path).with_context(|| format!("cannot write the report {}", path.display()))
+    };
+    let report = arguments.report.as_ref().map(open).transpose()?;
+    // Children whose parents end stay in this process's tree, and so in its figures.
+    rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
+
+    let (program, rest) = arguments.command.split_first().context("there is no command")?;
+    let mut command = Command::new(program);
+    command.args(rest).env("LD_PRELOAD", preload).env("MONETA_DIR", arguments.dir.canonicalize()?);
+    command.envs(arguments.completion.iter().map(|mode| (Waiting::VARIABLE, mode)));
+    let child = match command.spawn() {
+        Ok(child) => Pid::from_child(&child),
+        Err(error) => {
+            note(format_args!("cannot run {}: {error}", program.display()));
+            return Ok(Ended::Exited(if error.kind() == io::ErrorKind::NotFound {
+                127
+            } else {
+                126
+            }));
+        }
+    };
+    serve::allow_many_clients();
+    let status = wait_for(child, events)?;
+    let ended = status
+        .terminating_signal()
+        .map_or(Ended::Exited(status.exit_status().unwrap_or(1) as u8), Ended::Killed);
+
+    match (summarise(&connection, report), &ended) {
+        (Err(error), Ended::Exited(0)) => return Err(error),
+        (Err(error), _) => note(format_args!("{error:#}")),
+        (Ok(()), _) => {}
+    }
+    Ok(ended)
+}
+
+fn wait_for(child: Pid, events: &Events) -> Result<WaitStatus> {
+    loop {
+        while let Some((pid, status)) = rustix::process::wait(WaitOptions::NOHANG)? {
+            if pid == child {
+                return Ok(status);
+            }
+        }
+        // The terminal has sent its signals to the command as well.
+        if let Event::Signal { number, from_terminal: false } = events.receiver.recv()?
+            && let Some(signal) = Signal::from_named_raw(number).filter(|_| number != libc::SIGCHLD)
+        {
+            kill_process(child, signal)?;
+        }
+    }
+}
+
+fn summarise(connection: &Connection, report: Option<File>) -> Result<()> {
+    let figures = stats::fetch(connection)?;
+    for line in stats::summary(&figures).lines() {
+        note(line);
+    }
+    let write = |mut file: File| {
+        Ok::<_, io::Error>(writeln!(file, "{}", serde_json::to_string_pretty(&figures)?)?)
+    };
+    report.map_or(Ok(()), write).context("cannot write the report")
+}
+
+/// Other `run`s may have come to rely on this one's daemon. Any signal ends the wait.
+fn wait_for_other_users(server: &Server, dir: &Path, events: &Events) {
+    const TICK: Duration = Duration::from_millis(5);
+    /// This process's own connection takes a moment to be seen closed.
+    const TICKS_BEFORE_SAYING: u32 = 200;
+    for tick in (0..).take_while(|_| server.watchers() > 0) {
+        if tick == TICKS_BEFORE_SAYING {
+            note(format_args!(
+                "serving {} until the other commands that use it end",
+                dir.display()
+            ));
+        }
+        if matches!(events.receiver.recv_timeout(TICK), Ok(event) if !matches!(event, Event::Signal { number: libc::SIGCHLD, .. }))
+        {
+            return;
+        }
+    }
+}

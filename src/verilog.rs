@@ -1,0 +1,36 @@
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use moneta_hw::Config;
+
+/// Write the core as Verilog, with the top module moneta_core
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  moneta verilog --output moneta_core.v --channels 256 --controllers 4"
+)]
+pub struct Arguments {
+    /// Where to write it [default: standard output]
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Channels, the driver's included
+    #[arg(long, value_name = "N", default_value_t = Config::default().channels)]
+    channels: usize,
+    /// Nodes in the permission table
+    #[arg(long, value_name = "N", default_value_t = Config::default().nodes)]
+    table_nodes: usize,
+    /// Memory controllers, each with a memory port
+    #[arg(long, value_name = "N", default_value_t = Config::default().controllers)]
+    controllers: usize,
+}
+
+pub fn main(arguments: &Arguments) -> Result<()> {
+    let mut config = Config::default();
+    (config.channels, config.nodes, config.controllers) =
+        (arguments.channels, arguments.table_nodes, arguments.controllers);
+    let verilog = moneta_hw::core(&config)?.verilog;
+    match &arguments.output {
+        Some(path) => std::fs::write(path, verilog)
+            .with_context(|| format!("cannot write {}", path.display())),
+        None => crate::print(verilog.trim_end()),
+    }
+}

@@ -1,0 +1,28 @@
+//! `libmoneta_preload.so`: serves a program's reads and writes of files on a Moneta array through the
+//! process's own channel, and passes everything else on to libc.
+//!
+//! Every descriptor is a real one, so whatever this library misses is still right, only slower. It
+//! learns about a descriptor at its first read or write, and keeps none of its own.
+
+#![cfg(all(target_os = "linux", target_pointer_width = "64"))]
+
+mod allocator;
+mod descriptors;
+mod hooks;
+mod next;
+mod process;
+mod transfer;
+
+#[global_allocator]
+static ALLOCATOR: allocator::Pages = allocator::Pages;
+
+/// The loader runs this before the program's `main`. Until then, all I/O goes to the kernel.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static START: extern "C" fn() = {
+    extern "C" fn start() {
+        next::find_all();
+        process::start();
+    }
+    start
+};

@@ -1,0 +1,92 @@
+//! The definitions that this library's hide: libc's, or those of a library preloaded after it.
+
+use std::ffi::{CStr, c_int, c_uint, c_void};
+use std::ptr::null_mut;
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+use libc::{FILE, iovec, off_t, size_t, ssize_t};
+
+struct Symbol {
+    name: &'static str,
+    address: AtomicPtr<c_void>,
+}
+
+impl Symbol {
+    fn find(&self) -> *mut c_void {
+        let name =
+            CStr::from_bytes_with_nul(self.name.as_bytes()).expect("the macro ends each name");
+        // SAFETY: the name is a C string.
+        let address = unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) };
+        self.address.store(address, Relaxed);
+        address
+    }
+}
+
+/// Declares functions that call the next definition. `dlsym` may allocate, and an allocator may do
+/// I/O, so before `find_all` has run each evaluates its own expression instead.
+macro_rules! next {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty $(as $signature:ty)? = $early:expr;)+) => {
+        #[allow(non_upper_case_globals)]
+        mod symbols {
+            use super::*;
+            $(pub static $name: Symbol = Symbol { name: concat!(stringify!($name), "\0"), address: AtomicPtr::new(null_mut()) };)+
+        }
+
+        pub fn find_all() {
+            $(symbols::$name.find();)+
+        }
+
+        $(
+            /// # Safety
+            /// As for libc's function.
+            pub unsafe fn $name($($argument: $type),*) -> $result {
+                let address = symbols::$name.address.load(Relaxed);
+                // SAFETY: the symbol has this signature, and the caller keeps its contract.
+                unsafe {
+                    if address.is_null() {
+                        return $early as $result;
+                    }
+                    type Function = next!(@signature ($($type),*) -> $result $(as $signature)?);
+                    std::mem::transmute::<*mut c_void, Function>(address)($($argument),*)
+                }
+            }
+        )+
+    };
+    // A thread that is cancelled inside one of these unwinds through the caller.
+    (@signature ($($type:ty),*) -> $result:ty) => { unsafe extern "C-unwind" fn($($type),*) -> $result };
+    (@signature ($($type:ty),*) -> $result:ty as $signature:ty) => { $signature };
+}
+
+use libc::syscall;
+
+type Variadic = unsafe extern "C-unwind" fn(c_int, c_int, ...) -> c_int;
+
+next! {
+    fn read(fd: c_int, buffer: *mut c_void, count: size_t) -> ssize_t = syscall(libc::SYS_read, fd, buffer, count);
+    fn write(fd: c_int, buffer: *const c_void, count: size_t) -> ssize_t = syscall(libc::SYS_write, fd, buffer, count);
+    fn pread(fd: c_int, buffer: *mut c_void, count: size_t, offset: off_t) -> ssize_t =
+        syscall(libc::SYS_pread64, fd, buffer, count, offset);
+    fn pwrite(fd: c_int, buffer: *const c_void, count: size_t, offset: off_t) -> ssize_t =
+        syscall(libc::SYS_pwrite64, fd, buffer, count, offset);
+    fn readv(fd: c_int, list: *const iovec, count: c_int) -> ssize_t = syscall(libc::SYS_readv, fd, list, count);
+    fn writev(fd: c_int, list: *const iovec, count: c_int) -> ssize_t = syscall(libc::SYS_writev, fd, list, count);
+    fn preadv(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> ssize_t =
+        syscall(libc::SYS_preadv, fd, list, count, offset, 0);
+    fn pwritev(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> ssize_t =
+        syscall(libc::SYS_pwritev, fd, list, count, offset, 0);
+    fn preadv2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> ssize_t =
+        syscall(libc::SYS_preadv2, fd, list, count, offset, 0, flags);
+    fn pwritev2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> ssize_t =
+        syscall(libc::SYS_pwritev2, fd, list, count, offset, 0, flags);
+    fn mmap(address: *mut c_void, length: size_t, protection: c_int, flags: c_int, fd: c_int, offset: off_t) -> *mut c_void =
+        syscall(libc::SYS_mmap, address, length, protection, flags, fd, offset);
+    fn fcntl(fd: c_int, command: c_int, argument: usize) -> c_int as Variadic = syscall(libc::SYS_fcntl, fd, command, argument);
+    fn close(fd: c_int) -> c_int = syscall(libc::SYS_close, fd);
+    fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int = syscall(libc::SYS_close_range, first, last, flags);
+    fn dup3(old: c_int, new: c_int, flags: c_int) -> c_int = syscall(libc::SYS_dup3, old, new, flags);
+
+    // No allocator calls these while it starts, so they can be looked up on the spot.
+    fn dup2(old: c_int, new: c_int) -> c_int = if symbols::dup2.find().is_null() { -1 } else { dup2(old, new) };
+    fn fclose(stream: *mut FILE) -> c_int = if symbols::fclose.find().is_null() { -1 } else { fclose(stream) };
+    fn closefrom(first: c_int) -> () = if !symbols::closefrom.find().is_null() { closefrom(first) };
+}

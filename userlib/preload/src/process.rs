@@ -1,0 +1,150 @@
+//! This process's channels and leases. A forked child finds none, and so no lock that another of its
+//! parent's threads held; it starts afresh with a channel of its own.
+
+use std::cell::Cell;
+use std::ffi::c_int;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::{Mutex, OnceLock, PoisonError, RwLock};
+
+use moneta_userlib::internal::{Daemon, Detour, Lease, WipedOnFork};
+use moneta_userlib::{Client, Waiting};
+
+use crate::descriptors::{self, Known};
+
+/// Descriptors whose leases are allocated together.
+const GROUP: usize = 256;
+/// A lease that ends this often during one call is not worth taking again.
+const MOST_LEASES: usize = 3;
+
+struct Started {
+    /// The address of this process's `Process`, or 0.
+    process: WipedOnFork,
+    waiting: Waiting,
+}
+
+static STARTED: OnceLock<Started> = OnceLock::new();
+/// The process that this memory belongs to. A `vfork` child shares the memory but not the
+/// descriptors, so it must not learn anything.
+static OWNER: AtomicI32 = AtomicI32::new(0);
+
+thread_local! {
+    static INSIDE: Cell<bool> = const { Cell::new(false) };
+}
+
+fn pid() -> i32 {
+    rustix::process::getpid().as_raw_pid()
+}
+
+pub fn start() {
+    extern "C" fn take_ownership() {
+        OWNER.store(pid(), Relaxed);
+    }
+    // `moneta run` refuses a bad value. A library has nowhere of its own to complain.
+    let waiting = std::env::var(Waiting::VARIABLE)
+        .ok()
+        .and_then(|name| name.parse().ok())
+        .unwrap_or_default();
+    if let Ok(process) = WipedOnFork::new() {
+        STARTED.get_or_init(|| Started { process, waiting });
+        take_ownership();
+        // SAFETY: the handler only makes a system call and stores to an atomic.
+        unsafe { libc::pthread_atfork(None, None, Some(take_ownership)) };
+    }
+}
+
+type Entry = RwLock<Option<Lease>>;
+
+struct Process {
+    /// `None` for a daemon that had no channel to give.
+    clients: Mutex<Vec<(Daemon, Option<Client>)>>,
+    leases: Vec<OnceLock<Box<[Entry]>>>,
+}
+
+impl Process {
+    fn existing() -> Option<&'static Self> {
+        // SAFETY: the word is 0, or the address of a `Process` that is never freed.
+        unsafe { (STARTED.get()?.process.load(Acquire) as *const Self).as_ref() }
+    }
+
+    fn existing_or_new() -> Option<&'static Self> {
+        if Self::existing().is_none() {
+            let leases = (0..descriptors::LIMIT / GROUP).map(|_| OnceLock::new()).collect();
+            let new = Box::leak(Box::new(Self { clients: Mutex::default(), leases }));
+            // A thread that loses the race leaks a few pages.
+            STARTED
+                .get()?
+                .process
+                .compare_exchange(0, &raw const *new as usize, AcqRel, Acquire)
+                .ok();
+        }
+        Self::existing()
+    }
+
+    fn entry(&self, fd: c_int) -> &Entry {
+        &self.leases[fd as usize / GROUP]
+            .get_or_init(|| (0..GROUP).map(|_| Entry::default()).collect())[fd as usize % GROUP]
+    }
+
+    fn client(&self, daemon: Daemon) -> Option<Client> {
+        let mut clients = self.clients.lock().unwrap_or_else(PoisonError::into_inner);
+        if !clients.iter().any(|(known, _)| *known == daemon) {
+            let waiting = STARTED.get()?.waiting;
+            clients.push((
+                daemon,
+                Client::attach_to(daemon, true).ok().map(|client| client.waiting(waiting)),
+            ));
+        }
+        clients.iter().find(|(known, _)| *known == daemon)?.1.clone()
+    }
+}
+
+/// Finds out what a descriptor is, and takes a lease on it if it can.
+#[cold]
+fn learn(file: BorrowedFd) {
+    if pid() != OWNER.load(Relaxed) {
+        return;
+    }
+    let leased = || {
+        let (daemon, process) = (Daemon::serving(file)?, Process::existing_or_new()?);
+        let lease = Lease::take(&process.client(daemon)?, file)?;
+        *process.entry(file.as_raw_fd()).write().unwrap_or_else(PoisonError::into_inner) =
+            Some(lease);
+        Some(Known::Leased)
+    };
+    descriptors::learn(file.as_raw_fd(), leased().unwrap_or(Known::Elsewhere));
+}
+
+/// Runs `transfer` under the descriptor's lease, taking a new one whenever it has ended. The result
+/// is never `Stale`.
+pub fn with_lease(
+    file: BorrowedFd,
+    mut transfer: impl FnMut(&Lease) -> Result<usize, Detour>,
+) -> Result<usize, Detour> {
+    // A signal handler has interrupted this thread in here, perhaps with a lock held.
+    if INSIDE.replace(true) {
+        return Err(Detour::Kernel);
+    }
+    let fd = file.as_raw_fd();
+    let mut attempt = || match (descriptors::known(fd), Process::existing()) {
+        (Known::Elsewhere, _) => Err(Detour::Kernel),
+        (Known::Leased, Some(process)) => process
+            .entry(fd)
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .as_ref()
+            .map_or(Err(Detour::Stale), &mut transfer),
+        _ => Err(Detour::Stale),
+    };
+    let mut result = attempt();
+    for _ in 0..MOST_LEASES {
+        if result != Err(Detour::Stale) {
+            break;
+        }
+        learn(file);
+        result = attempt();
+    }
+    INSIDE.set(false);
+    result.map_err(|detour| if detour == Detour::Stale { Detour::Kernel } else { detour })
+}

@@ -1,0 +1,128 @@
+//! Commands on a channel: taking tags, ringing the doorbell and waiting for the status.
+
+use std::hint::spin_loop;
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+
+use moneta_abi::control::Call;
+use moneta_abi::memory::{self, SLICE_BYTES};
+use moneta_abi::{Command, Completion, Region, Status, Tag};
+use rustix::io::{Errno, Result};
+use rustix::thread::futex;
+use rustix::time::{ClockId, Timespec, clock_gettime};
+
+use crate::daemon::call;
+
+/// One call takes at most a quarter of the buffer at a time, and leaves the rest to other threads.
+const MOST_TAGS: usize = Tag::COUNT / 4;
+const SPINS_PER_CLOCK_READING: u32 = 64;
+/// A sleeping thread wakes this often to see that the daemon is still there. The daemon itself gives
+/// up on a device that does not answer.
+const NAP: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
+
+pub fn nanoseconds(clock: ClockId) -> u64 {
+    let now = clock_gettime(clock);
+    now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64
+}
+
+/// The set of a channel's tags that threads are using.
+#[derive(Default)]
+pub struct Tags(AtomicU64);
+
+/// Neighbouring tags, and so a stretch of the buffer, for one thread's commands.
+pub struct Slot<'a> {
+    tags: &'a Tags,
+    region: &'a Region,
+    first: Tag,
+    held: u64,
+}
+
+impl Tags {
+    /// Room for `bytes`, or for as many as can be had. `None` if every tag is in use.
+    pub fn take<'a>(&'a self, region: &'a Region, bytes: usize) -> Option<Slot<'a>> {
+        let wanted = bytes.div_ceil(SLICE_BYTES).clamp(1, MOST_TAGS) as u32;
+        let lowest_free_run = |busy: u64| {
+            let first = Tag::new(busy.trailing_ones() as usize)?;
+            let count = wanted.min((busy >> first.index()).trailing_zeros());
+            Some((first, ((1 << count) - 1) << first.index()))
+        };
+        let busy = self
+            .0
+            .fetch_update(Acquire, Relaxed, |busy| Some(busy | lowest_free_run(busy)?.1))
+            .ok()?;
+        lowest_free_run(busy).map(|(first, held)| Slot { tags: self, region, first, held })
+    }
+}
+
+impl Slot<'_> {
+    /// Where its data lies in the channel's memory.
+    pub fn offset(&self) -> usize {
+        memory::slice(self.first)
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.held.count_ones() as usize * SLICE_BYTES
+    }
+
+    /// Rings a command and waits for its end. `file` is any open file of the mount. After an error
+    /// the device may still be using the tags, so they are never given back.
+    pub fn execute(&mut self, file: BorrowedFd, command: Command) -> Result<Status> {
+        let status = self.region.word(memory::status(self.first));
+        status.store(Status::Pending as u64, Relaxed);
+        self.region.word(memory::doorbell(self.first)).store(command.0, SeqCst);
+        let ended = self.wait(file, command.completion() != Some(Completion::Sleep));
+        if ended.is_err() {
+            self.held = 0;
+        }
+        ended.and_then(|code| Status::from_code(code).ok_or(Errno::PROTO))
+    }
+
+    fn wait(&self, file: BorrowedFd, spin: bool) -> Result<u64> {
+        let status = self.region.word(memory::status(self.first));
+        let ended = || Some(status.load(SeqCst)).filter(|&code| code != Status::Pending as u64);
+        if self.region.word(memory::RELAY_AWAKE).load(SeqCst) == 0 {
+            call(file, Call::Wake)?;
+        }
+
+        let mut started = None;
+        while spin && self.region.word(memory::CLOSED).load(Relaxed) == 0 {
+            for _ in 0..SPINS_PER_CLOCK_READING {
+                if let Some(code) = ended() {
+                    return Ok(code);
+                }
+                spin_loop();
+            }
+            let now = nanoseconds(ClockId::Monotonic);
+            if now - *started.get_or_insert(now) >= self.region.word(memory::SPIN_NS).load(Relaxed)
+            {
+                break;
+            }
+        }
+
+        let sleepers = self.region.word(memory::SLEEPERS);
+        sleepers.fetch_or(self.first.bit(), SeqCst);
+        let code = loop {
+            if let Some(code) = ended() {
+                break code;
+            }
+            if self.region.word(memory::CLOSED).load(SeqCst) != 0 {
+                return Err(Errno::IO);
+            }
+            let word = self.region.futex(memory::status(self.first));
+            // Signals can cut every nap short, so any early waking without a status is checked too.
+            futex::wait(word, futex::Flags::empty(), Status::Pending as u32, Some(&NAP)).ok();
+            if ended().is_none() {
+                call(file, Call::Wake)?;
+            }
+        };
+        sleepers.fetch_and(!self.first.bit(), Relaxed);
+        Ok(code)
+    }
+}
+
+impl Drop for Slot<'_> {
+    fn drop(&mut self) {
+        self.tags.0.fetch_and(!self.held, Release);
+    }
+}

@@ -1,0 +1,134 @@
+use std::io;
+use std::os::fd::AsFd;
+use std::str::FromStr;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, RwLock};
+
+use moneta_abi::{Completion, Region, memory};
+
+use crate::File;
+use crate::channel::Tags;
+use crate::daemon::Daemon;
+use crate::mapping::Mapping;
+
+/// From this size on, a request takes long enough to be worth sleeping through.
+const SLEEP_FROM_BYTES: usize = 8 << 10;
+
+/// How a thread waits for its request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Waiting {
+    /// `Dma` below 8 KiB, and `Sleep` from there on.
+    #[default]
+    Auto,
+    /// Spin until the device writes the status.
+    Dma,
+    /// Spin until the daemon forwards the device's interrupt.
+    Forward,
+    /// Sleep until the daemon forwards the device's interrupt.
+    Sleep,
+}
+
+impl Waiting {
+    /// The environment variable from which the preload library takes its choice.
+    pub const VARIABLE: &str = "MONETA_COMPLETION";
+
+    pub(crate) fn completion(self, bytes: usize) -> Completion {
+        match self {
+            Self::Auto if bytes < SLEEP_FROM_BYTES => Completion::Dma,
+            Self::Dma => Completion::Dma,
+            Self::Forward => Completion::Forward,
+            Self::Auto | Self::Sleep => Completion::Sleep,
+        }
+    }
+}
+
+impl FromStr for Waiting {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        match name {
+            "auto" => Ok(Self::Auto),
+            "dma" => Ok(Self::Dma),
+            "forward" => Ok(Self::Forward),
+            "sleep" => Ok(Self::Sleep),
+            _ => Err("the completion modes are auto, dma, forward and sleep"),
+        }
+    }
+}
+
+/// A hardware channel of one array. Clones share it, and any number of threads may use it.
+///
+/// In a forked child its files go through the kernel; attach again there for a channel of the
+/// child's own.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) channel: Arc<Channel>,
+    pub(crate) waiting: Waiting,
+}
+
+pub(crate) struct Channel {
+    pub daemon: Daemon,
+    pub key: u64,
+    pub tags: Tags,
+    /// Writes share this, and calls that gain grants or lease slots take it alone. A write that set
+    /// out under a lease that has since ended so finds its blocks revoked, never granted anew to
+    /// another file of this process.
+    pub gate: RwLock<()>,
+    mapping: Mapping,
+}
+
+impl Client {
+    /// Takes a channel of the array that holds `file`, which may be any open file or directory in it.
+    pub fn attach(file: impl AsFd) -> io::Result<Self> {
+        let unsupported = || {
+            io::Error::new(io::ErrorKind::Unsupported, "the file is not on a mounted Moneta array")
+        };
+        Ok(Self::attach_to(Daemon::serving(file.as_fd()).ok_or_else(unsupported)?, false)?)
+    }
+
+    #[doc(hidden)]
+    pub fn attach_to(daemon: Daemon, preload: bool) -> rustix::io::Result<Self> {
+        let (key, memory) = daemon.connect()?.attach(preload)?;
+        let channel = Channel {
+            daemon,
+            key,
+            tags: Tags::default(),
+            gate: RwLock::new(()),
+            mapping: Mapping::new(&memory)?,
+        };
+        Ok(Self { channel: Arc::new(channel), waiting: Waiting::default() })
+    }
+
+    /// The same channel, with another way to wait for the files wrapped from now on.
+    #[must_use]
+    pub fn waiting(self, waiting: Waiting) -> Self {
+        Self { waiting, ..self }
+    }
+
+    /// Puts an open file on the direct path.
+    pub fn wrap(&self, file: std::fs::File) -> File {
+        File::new(self.clone(), file)
+    }
+
+    /// The channel's memory and key, for a client that rings its own commands.
+    #[doc(hidden)]
+    pub fn raw(&self) -> Option<(&Region, u64)> {
+        Some((self.channel.region()?, self.channel.key))
+    }
+}
+
+impl Channel {
+    /// `None` in a forked child.
+    pub fn region(&self) -> Option<&Region> {
+        self.mapping.region()
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        if let Some(region) = self.region() {
+            region.word(memory::ABANDONED).store(1, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,273 @@
+//! Direct reads and writes of one open file, for as long as the daemon's lease on it lasts.
+
+use std::io::{IoSlice, IoSliceMut};
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{PoisonError, RwLock};
+
+use moneta_abi::control::{Answer, Call};
+use moneta_abi::memory::{self, LeaseSlot};
+use moneta_abi::{Command, Operation, Region, Status};
+use rustix::fs::OFlags;
+use rustix::io::Errno;
+use rustix::time::ClockId;
+
+use crate::channel::{Slot, nanoseconds};
+use crate::daemon::{Daemon, call};
+use crate::extents::{Extent, Extents};
+use crate::{Client, vectored};
+
+/// Linux cuts longer transfers short, and leaving them to it gives its result.
+const MOST_BYTES: usize = 0x7fff_f000;
+/// A grant that is evicted this often before it can be used is not worth asking for again.
+const MOST_GRANTS: usize = 4;
+
+/// Why a call was not served directly. Any part of it that was done can safely be done again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detour {
+    /// The lease has ended. Take another.
+    Stale,
+    /// Make the system call, which also finds the right error.
+    Kernel,
+    /// The daemon or the device has gone.
+    Failed,
+}
+
+fn detour(error: Errno) -> Detour {
+    match error {
+        Errno::STALE => Detour::Stale,
+        Errno::NOTCONN | Errno::CONNABORTED | Errno::IO => Detour::Failed,
+        _ => Detour::Kernel,
+    }
+}
+
+pub struct Lease {
+    client: Client,
+    slot: LeaseSlot,
+    number: u64,
+    /// The file's status flags when the lease was taken.
+    flags: OFlags,
+    extents: RwLock<Extents>,
+}
+
+impl Lease {
+    /// `None` if the file must go through the kernel for now.
+    pub fn take(client: &Client, file: BorrowedFd) -> Option<Self> {
+        client.channel.region()?;
+        let flags = rustix::fs::fcntl_getfl(file).ok()?;
+        let _alone = client.channel.gate.write().unwrap_or_else(PoisonError::into_inner);
+        match call(file, Call::Lease { key: client.channel.key }) {
+            Ok(Answer::Leased { slot, lease: number }) => Some(Self {
+                client: client.clone(),
+                slot,
+                number,
+                flags,
+                extents: RwLock::default(),
+            }),
+            _ => None,
+        }
+    }
+
+    /// As `take`, for a file that may be anywhere. The key goes to no other daemon.
+    pub(crate) fn take_if_served(client: &Client, file: BorrowedFd) -> Option<Self> {
+        Daemon::serving(file)
+            .filter(|&daemon| daemon == client.channel.daemon)
+            .and_then(|_| Self::take(client, file))
+    }
+
+    /// The channel's memory, while the lease lasts.
+    fn standing(&self) -> Result<&Region, Detour> {
+        let region = self.client.channel.region().ok_or(Detour::Stale)?;
+        if region.word(self.slot.number()).load(SeqCst) == self.number {
+            Ok(region)
+        } else {
+            Err(Detour::Stale)
+        }
+    }
+
+    pub fn is_standing(&self) -> bool {
+        self.standing().is_ok()
+    }
+
+    pub fn can_read(&self) -> bool {
+        self.flags & OFlags::ACCMODE != OFlags::WRONLY && !self.flags.contains(OFlags::ACCMODE)
+    }
+
+    /// Appends must be atomic among processes, so they are the daemon's.
+    pub fn can_write(&self) -> bool {
+        self.flags & OFlags::ACCMODE != OFlags::RDONLY
+            && !self.flags.contains(OFlags::ACCMODE)
+            && !self.flags.contains(OFlags::APPEND)
+    }
+
+    /// `preadv`. `file` must be the open that the lease was taken on.
+    pub fn read(
+        &self,
+        file: BorrowedFd,
+        buffers: &mut [IoSliceMut],
+        offset: u64,
+    ) -> Result<usize, Detour> {
+        let wanted = total(buffers.iter().map(|buffer| buffer.len()), offset)
+            .filter(|_| self.can_read())
+            .ok_or(Detour::Kernel)?;
+        let region = self.standing()?;
+        let length =
+            self.size(file, offset + wanted as u64)?.saturating_sub(offset).min(wanted as u64)
+                as usize;
+        if length == 0 {
+            return Ok(0);
+        }
+        let mut slot = self.client.channel.tags.take(region, length).ok_or(Detour::Kernel)?;
+        let mut done = 0;
+        while done < length {
+            let at = offset + done as u64;
+            let piece = self.with_grant(file, at, length - done, false, |extent| {
+                let piece = piece_of(extent, length - done, &slot);
+                Ok(self
+                    .execute(file, &mut slot, Operation::Read, extent.address, piece)?
+                    .then_some(piece))
+            })?;
+            // Had the lease ended first, these could be another file's blocks by now.
+            self.standing()?;
+            vectored::scatter(buffers, done, piece, region, slot.offset());
+            done += piece;
+        }
+        region.word(memory::DIRECT_READS).fetch_add(1, Relaxed);
+        Ok(length)
+    }
+
+    /// `pwritev`. `file` must be the open that the lease was taken on.
+    pub fn write(
+        &self,
+        file: BorrowedFd,
+        buffers: &[IoSlice],
+        offset: u64,
+    ) -> Result<usize, Detour> {
+        let length = total(buffers.iter().map(|buffer| buffer.len()), offset)
+            .filter(|_| self.can_write())
+            .ok_or(Detour::Kernel)?;
+        let region = self.standing()?;
+        let mut slot = self.client.channel.tags.take(region, length).ok_or(Detour::Kernel)?;
+        let mut done = 0;
+        while done < length {
+            let at = offset + done as u64;
+            done += self.with_grant(file, at, length - done, true, |extent| {
+                let piece = piece_of(extent, length - done, &slot);
+                vectored::gather(buffers, done, piece, region, slot.offset());
+                let _no_new_grants =
+                    self.client.channel.gate.read().unwrap_or_else(PoisonError::into_inner);
+                self.standing()?;
+                if !self.execute(file, &mut slot, Operation::Write, extent.address, piece)? {
+                    return Ok(None);
+                }
+                region.word(self.slot.written_at()).store(nanoseconds(ClockId::Realtime), Relaxed);
+                region.word(self.slot.written_end()).fetch_max(at + piece as u64, SeqCst);
+                // Otherwise the daemon may have missed the growth.
+                self.standing().map(|_| Some(piece))
+            })?;
+        }
+        if self.flags.intersects(OFlags::DSYNC | OFlags::SYNC) {
+            rustix::fs::fdatasync(file).map_err(|_| Detour::Failed)?;
+        }
+        region.word(memory::DIRECT_WRITES).fetch_add(1, Relaxed);
+        Ok(length)
+    }
+
+    /// The file's size, or any that it has reached if that is at least `enough`.
+    fn size(&self, file: BorrowedFd, enough: u64) -> Result<u64, Detour> {
+        let known = || {
+            let region = self.standing()?;
+            let (told, written) = (
+                region.word(self.slot.size()).load(SeqCst),
+                region.word(self.slot.written_end()).load(SeqCst),
+            );
+            // The slot may have gone to another file meanwhile.
+            self.standing().map(|_| {
+                (
+                    written.max(told & !LeaseSlot::SIZE_IS_EXACT),
+                    told & LeaseSlot::SIZE_IS_EXACT != 0,
+                )
+            })
+        };
+        match known()? {
+            (size, is_exact) if is_exact || size >= enough => Ok(size),
+            _ => call(file, Call::RefreshSize).map_err(detour).and_then(|_| Ok(known()?.0)),
+        }
+    }
+
+    /// Tries `attempt` on the extent at `offset`. It gives `None` if the device has no grant for it.
+    fn with_grant(
+        &self,
+        file: BorrowedFd,
+        offset: u64,
+        length: usize,
+        write: bool,
+        mut attempt: impl FnMut(Extent) -> Result<Option<usize>, Detour>,
+    ) -> Result<usize, Detour> {
+        for grants in 0..=MOST_GRANTS {
+            if grants > 0 {
+                self.ask_for_grant(file, offset, length as u64, write)?;
+            }
+            let extent =
+                self.extents.read().unwrap_or_else(PoisonError::into_inner).rest_from(offset);
+            if let Some(moved) = extent.map(&mut attempt).transpose()?.flatten() {
+                return Ok(moved);
+            }
+        }
+        Err(Detour::Kernel)
+    }
+
+    #[cold]
+    fn ask_for_grant(
+        &self,
+        file: BorrowedFd,
+        offset: u64,
+        length: u64,
+        write: bool,
+    ) -> Result<(), Detour> {
+        let _alone = self.client.channel.gate.write().unwrap_or_else(PoisonError::into_inner);
+        let request =
+            Call::Grant { key: self.client.channel.key, lease: self.number, offset, length, write };
+        // Nothing would tell this process if a hole were filled, so holes are left to the kernel.
+        let Answer::Granted { offset, length, address } = call(file, request).map_err(detour)?
+        else {
+            return Err(Detour::Kernel);
+        };
+        self.extents.write().unwrap_or_else(PoisonError::into_inner).insert(Extent {
+            offset,
+            end: offset + length,
+            address,
+        });
+        Ok(())
+    }
+
+    /// Whether the command was done. If not, it needs a grant.
+    fn execute(
+        &self,
+        file: BorrowedFd,
+        slot: &mut Slot,
+        operation: Operation,
+        address: u64,
+        length: usize,
+    ) -> Result<bool, Detour> {
+        let command = Command::new(operation, address, length as u64).ok_or(Detour::Kernel)?;
+        match slot.execute(file, command.completing_by(self.client.waiting.completion(length))) {
+            Ok(Status::Ok) => Ok(true),
+            Ok(Status::Miss | Status::Denied) => Ok(false),
+            Ok(_) => Err(Detour::Kernel),
+            Err(_) => Err(Detour::Failed),
+        }
+    }
+}
+
+/// The bytes in a call, unless the kernel should judge it: none, too many, or too far out.
+fn total(mut lengths: impl Iterator<Item = usize>, offset: u64) -> Option<usize> {
+    let total =
+        lengths.try_fold(0, usize::checked_add).filter(|total| (1..=MOST_BYTES).contains(total))?;
+    (offset <= (i64::MAX as u64 - total as u64)).then_some(total)
+}
+
+/// How much one command can move.
+fn piece_of(extent: Extent, remaining: usize, slot: &Slot) -> usize {
+    (extent.end - extent.offset).min(remaining.min(slot.capacity()) as u64) as usize
+}

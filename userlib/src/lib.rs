@@ -1,0 +1,34 @@
+//! The client side of the direct path. Nothing here is trusted: the device checks every command.
+//!
+//! ```no_run
+//! use std::os::unix::fs::FileExt;
+//!
+//! let file = std::fs::File::options().read(true).write(true).open("/mnt/moneta/data")?;
+//! let client = moneta_userlib::Client::attach(&file)?;
+//! let file = client.wrap(file);
+//! file.write_all_at(b"no system call", 4096)?;
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! It makes its system calls directly, not through libc, so it leaves `errno` alone and can sit
+//! beneath libc's own functions.
+
+mod channel;
+mod client;
+mod daemon;
+mod extents;
+mod file;
+mod lease;
+mod mapping;
+mod vectored;
+
+pub use client::{Client, Waiting};
+pub use file::File;
+
+/// For the preload library, the `moneta` command and tests. None of it is a stable interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::daemon::{Connection, Daemon, announce_mapping, call};
+    pub use crate::lease::{Detour, Lease};
+    pub use crate::mapping::WipedOnFork;
+}

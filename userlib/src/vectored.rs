@@ -1,0 +1,44 @@
+//! Copies between a caller's list of buffers and the channel's.
+
+use std::io::{IoSlice, IoSliceMut};
+
+use moneta_abi::Region;
+
+/// Copies bytes `skip..skip + length` of the list to `offset` in the region.
+pub fn gather(
+    buffers: &[IoSlice],
+    mut skip: usize,
+    mut length: usize,
+    region: &Region,
+    mut offset: usize,
+) {
+    for buffer in buffers {
+        let part = next_part(buffer.len(), &mut skip, &mut length);
+        region.write(offset, &buffer[part.clone()]);
+        offset += part.len();
+    }
+}
+
+/// Copies from `offset` in the region to bytes `skip..skip + length` of the list.
+pub fn scatter(
+    buffers: &mut [IoSliceMut],
+    mut skip: usize,
+    mut length: usize,
+    region: &Region,
+    mut offset: usize,
+) {
+    for buffer in buffers {
+        let part = next_part(buffer.len(), &mut skip, &mut length);
+        region.read(offset, &mut buffer[part.clone()]);
+        offset += part.len();
+    }
+}
+
+/// The part of the next buffer that is in the range, which then moves past that buffer.
+fn next_part(buffer: usize, skip: &mut usize, length: &mut usize) -> std::ops::Range<usize> {
+    let start = buffer.min(*skip);
+    let end = buffer.min(start + *length);
+    *skip -= start;
+    *length -= end - start;
+    start..end
+}
