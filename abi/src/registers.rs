@@ -89,7 +89,7 @@ registers! { IN_PAGE_ZERO:
     CAPACITY @ 0x410: Access::Read;
     /// 1 once the tables are clear and the controllers have loaded their wear-levelling state.
     READY @ 0x418: Access::Read;
-    /// Any store resets the core. Leave it alone for 1 µs, then wait for `READY`.
+    /// Any store resets the core. Wait for `READY` before any other store.
     RESET @ 0x420: Access::Write;
     /// Gives a channel its memory, and turns its doorbells on or off.
     CHANNEL_SETUP @ 0x428: Access::Write, channel_setup;

@@ -95,8 +95,6 @@ impl Device {
         };
 
         device.store(registers::RESET, 1);
-        let quiet_until = device.now_ns() + 1000;
-        while device.now_ns() < quiet_until && device.step()? {}
         device.wait("come out of reset", |device| {
             Ok(device.load(&[registers::READY.offset])? == [1])
         })?;
@@ -303,11 +301,11 @@ impl Device {
         what: &str,
         mut finished: impl FnMut(&mut Self) -> Result<bool>,
     ) -> Result<()> {
-        let patience = match self.clock() {
-            Clock::Simulated => Duration::from_millis(100),
-            Clock::Wall => Duration::from_secs(10),
-        };
-        let deadline = self.now_ns() + patience.as_nanos() as u64 + self.media.longest_backlog_ns();
+        // The longest request may be ahead on every physical tag, and waiting in every channel.
+        let backlog_ns =
+            (Tag::COUNT + self.channels.len()) as u64 * self.media.longest_request_ns();
+        let scheduling_ns = if self.clock() == Clock::Wall { 10_000_000_000 } else { 0 };
+        let deadline = self.now_ns() + backlog_ns + scheduling_ns;
         let mut busy = true;
         while !finished(self)? {
             if !busy || self.now_ns() > deadline {

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use moneta_abi::CYCLE_NS;
+use moneta_abi::command::MAX_LENGTH;
 use moneta_abi::media::{LINE_BYTES, WORD_BYTES};
 use moneta_abi::registers::{self, Access, Register};
 use serde::{Deserialize, Serialize};
@@ -192,11 +193,9 @@ impl Media {
         ]
     }
 
-    /// The time that one bank needs for the most that can be ahead of a command: the longest request
-    /// on every physical tag.
-    pub(crate) fn longest_backlog_ns(&self) -> u64 {
-        let rows = 64 * moneta_abi::command::MAX_LENGTH / self.row_bytes;
-        rows * (self.read_ns + self.write_ns) as u64
+    /// A bound on the longest request's time: all its rows in one bank, and a byte a nanosecond.
+    pub(crate) fn longest_request_ns(&self) -> u64 {
+        MAX_LENGTH + MAX_LENGTH / self.row_bytes * (self.read_ns + self.write_ns) as u64
     }
 }
 

@@ -10,6 +10,7 @@
 mod daemon;
 mod format;
 mod open;
+mod process;
 mod volume;
 
 use std::io;

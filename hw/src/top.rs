@@ -52,6 +52,7 @@ block! {
         ending: Signal<Local, bool>,
         ready: Signal<Local, bool>,
         working: Signal<Local, bool>,
+        ports_owe: Signal<Local, bool>,
         counter: Signal<Local, Bits<48>>,
     }
 }
@@ -65,8 +66,10 @@ impl Logic for Core {
         self.resetter.pin.next = self.reset.val();
         self.resetter.sending.next = self.transmitter.sending.val();
         self.transmitter.hold.next = self.resetter.hold.val();
-        self.receiver.reset.next = self.resetter.link_reset.val();
-        self.transmitter.reset.next = self.resetter.link_reset.val();
+        self.receiver.reset.next = self.resetter.hard_reset.val();
+        self.transmitter.reset.next = self.resetter.hard_reset.val();
+        self.registers.hard_reset.next = self.resetter.hard_reset.val();
+        self.registers.hold.next = self.resetter.hold.val();
         self.clear.next = self.resetter.core_reset.val();
         self.sizer.reset.next = self.clear.val();
         self.dma_read.reset.next = self.clear.val();
@@ -143,10 +146,12 @@ impl Logic for Core {
         self.ready.next =
             self.channels.ready.val() && self.protection.ready.val() && self.completion.ready.val();
         self.working.next = self.channels.busy.val() || self.registers.busy.val();
+        self.ports_owe.next = false;
         self.counter.next = self.statistics.value.val();
         for i in 0..self.pcm.len() {
             self.pcm[i].clock.next = self.clock.val();
             self.pcm[i].reset.next = self.clear.val();
+            self.pcm[i].hard_reset.next = self.resetter.hard_reset.val();
             self.pcm[i].layout.next = self.sizer.layout.val();
             self.pcm[i].media.next = self.registers.media.val();
             self.pcm[i].counter_offset.next = self.registers.query.item.val().offset;
@@ -156,8 +161,11 @@ impl Logic for Core {
             Listen::<PortResponse>::link(&mut self.memory_response[i], &mut self.pcm[i].response);
             self.ready.next = self.ready.val() && self.pcm[i].ready.val();
             self.working.next = self.working.val() || self.pcm[i].busy.val();
+            self.ports_owe.next = self.ports_owe.val() || self.pcm[i].port_owes.val();
             self.counter.next = self.counter.val() | self.pcm[i].counter_value.val();
         }
+
+        self.resetter.ports_owe.next = self.ports_owe.val();
 
         // What the host and the board can watch.
         self.registers.ready.next = self.ready.val();

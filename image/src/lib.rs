@@ -75,9 +75,11 @@ impl Image {
             return damaged("its length is not what its header says");
         }
         let image = Self { shape, storage: Storage::map(file, path)? };
-        let is_possible = |state: StartGap| state == StartGap::after(state.moves, shape.lines);
-        if !(0..shape.controllers).all(|controller| is_possible(image.start_gap(controller))) {
-            return damaged("a controller's wear-levelling record is impossible");
+        for controller in 0..shape.controllers {
+            let state = image.start_gap(controller)?;
+            if state != StartGap::after(state.moves, shape.lines) {
+                return damaged("a controller's wear-levelling record is impossible");
+            }
         }
         Ok(image)
     }
@@ -95,8 +97,8 @@ impl Image {
     }
 
     #[inline]
-    pub fn read_word(&self, controller: usize, word: u64) -> Result<u128, ImageError> {
-        Ok(u128::from_le_bytes(self.storage.array(self.word_offset(controller, word)?)))
+    pub fn read_word(&mut self, controller: usize, word: u64) -> Result<u128, ImageError> {
+        Ok(u128::from_le_bytes(self.storage.get(self.word_offset(controller, word)?)?))
     }
 
     /// Stores the bytes of `data` whose bits are set in `enables`.
@@ -109,7 +111,7 @@ impl Image {
         enables: u16,
     ) -> Result<(), ImageError> {
         let offset = self.word_offset(controller, word)?;
-        let old: [u8; 16] = self.storage.array(offset);
+        let old: [u8; 16] = self.storage.get(offset)?;
         let mut new = data.to_le_bytes();
         if enables != u16::MAX {
             (0..16).filter(|byte| enables >> byte & 1 == 0).for_each(|byte| new[byte] = old[byte]);
@@ -122,56 +124,55 @@ impl Image {
     pub fn count_wear(&mut self, controller: usize, word: u64) -> Result<(), ImageError> {
         self.word_offset(controller, word)?;
         let offset = header::wear_offset(self.shape, controller, word / WORDS_PER_LINE);
-        let count = u32::from_le_bytes(self.storage.array(offset)).saturating_add(1);
+        let count = u32::from_le_bytes(self.storage.get(offset)?).saturating_add(1);
         self.storage.write(offset, &count.to_le_bytes())
     }
 
-    /// The row writes that a physical line has had.
-    pub fn line_wear(&self, controller: usize, line: u32) -> u32 {
-        u32::from_le_bytes(self.storage.array(header::wear_offset(
-            self.shape,
-            controller,
-            line.into(),
-        )))
+    /// The row writes that each of a controller's lines for data has had, the gap included.
+    pub fn line_wear(&self, controller: usize) -> Result<Vec<u32>, ImageError> {
+        let [start, end] = [0, self.shape.lines + 1]
+            .map(|line| header::wear_offset(self.shape, controller, line.into()));
+        let counts = self.storage.read(start, end - start)?;
+        Ok(counts.as_chunks().0.iter().map(|count| u32::from_le_bytes(*count)).collect())
     }
 
-    /// The wear of the lines that hold data.
-    pub fn wear(&self) -> Wear {
+    pub fn wear(&self) -> Result<Wear, ImageError> {
         let mut wear = Wear::default();
         for controller in 0..self.shape.controllers {
-            for count in
-                (0..=self.shape.lines).map(|line| u64::from(self.line_wear(controller, line)))
-            {
+            for count in self.line_wear(controller)?.into_iter().map(u64::from) {
                 wear.lines += 1;
                 wear.lines_written += u64::from(count > 0);
                 wear.total += count;
                 wear.most = wear.most.max(count);
             }
         }
-        wear
+        Ok(wear)
     }
 
     /// A controller's current wear-levelling state.
-    pub fn start_gap(&self, controller: usize) -> StartGap {
-        let line = header::port_offset(self.shape, controller)
-            + u64::from(self.shape.record_line()) * LINE_BYTES;
-        let record = |index| {
-            StartGap::decode(u128::from_le_bytes(self.storage.array(line + index * WORD_BYTES)))
-        };
-        (0..WORDS_PER_LINE).map(record).fold(StartGap::default(), |newest, state| {
+    pub fn start_gap(&self, controller: usize) -> Result<StartGap, ImageError> {
+        let line =
+            self.word_offset(controller, u64::from(self.shape.record_line()) * WORDS_PER_LINE)?;
+        let records = self.storage.read(line, LINE_BYTES)?;
+        let states =
+            records.as_chunks().0.iter().map(|word| StartGap::decode(u128::from_le_bytes(*word)));
+        Ok(states.fold(StartGap::default(), |newest, state| {
             if state.moves > newest.moves { state } else { newest }
-        })
+        }))
     }
 
     /// The bytes that the device would return for a range of the array.
-    pub fn read_array(&self, range: Range<u64>) -> Vec<u8> {
-        let places = self.places(range).into_iter();
-        places.flat_map(|(offset, length)| self.storage.bytes(offset, length)).copied().collect()
+    pub fn read_array(&self, range: Range<u64>) -> Result<Vec<u8>, ImageError> {
+        let pieces = self
+            .places(range)?
+            .into_iter()
+            .map(|(offset, length)| self.storage.read(offset, length as u64));
+        Ok(pieces.collect::<Result<Vec<_>, _>>()?.concat())
     }
 
     /// Puts bytes where the device would find them, without wearing the media.
     pub fn write_array(&mut self, address: u64, mut data: &[u8]) -> Result<(), ImageError> {
-        for (offset, length) in self.places(address..address + data.len() as u64) {
+        for (offset, length) in self.places(address..address + data.len() as u64)? {
             self.storage
                 .write(offset, data.split_off(..length).expect("the places add up to the data"))?;
         }
@@ -179,14 +180,15 @@ impl Image {
     }
 
     /// The offset and length in the file of each piece of a range, which must be inside the array.
-    fn places(&self, range: Range<u64>) -> Vec<(u64, usize)> {
+    fn places(&self, range: Range<u64>) -> Result<Vec<(u64, usize)>, ImageError> {
         assert!(range.end <= self.shape.capacity(), "the range is outside the array");
         let mut states = vec![None; self.shape.controllers];
         let mut places = Vec::new();
         let mut address = range.start;
         while address < range.end {
             let ((controller, line), column) = (self.shape.stripe(address), address % LINE_BYTES);
-            let state = states[controller].get_or_insert_with(|| self.start_gap(controller));
+            let state = states[controller].map_or_else(|| self.start_gap(controller), Ok)?;
+            states[controller] = Some(state);
             let line = u64::from(state.place(line, self.shape.lines));
             let length = (LINE_BYTES - column).min(range.end - address);
             places.push((
@@ -195,7 +197,7 @@ impl Image {
             ));
             address += length;
         }
-        places
+        Ok(places)
     }
 
     /// Makes everything written so far survive a crash of the host.

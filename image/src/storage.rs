@@ -1,6 +1,10 @@
-//! The mapped bytes of an image.
+//! The bytes of an image.
+//!
+//! Touching a hole of a mapped file on a full file system is a SIGBUS, and on tmpfs so is reading
+//! one. So the mapping is used only for lines that are known to have space on the disk.
 
 use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use memmap2::{Advice, MmapMut, MmapOptions};
@@ -18,10 +22,15 @@ pub struct Storage {
 struct Backing {
     file: File,
     path: PathBuf,
-    /// A bit for each line's worth of the file that is known to have disk space.
-    allocated: Vec<u64>,
+    /// For each line's worth of the file, one of the three states below. Plain zeros cost no memory
+    /// until they are touched.
+    lines: Vec<u8>,
     dirty: bool,
 }
+
+const UNSEEN: u8 = 0;
+const ALL_ZEROS: u8 = 1;
+const HAS_SPACE: u8 = 2;
 
 impl Storage {
     pub fn anonymous(length: u64) -> Result<Self, ImageError> {
@@ -38,22 +47,35 @@ impl Storage {
         let bytes = unsafe { MmapMut::map_mut(&file) }.map_err(io_error(path))?;
         // Lines are scattered, so reading ahead would fill memory with holes.
         bytes.advise(Advice::Random).map_err(io_error(path))?;
-        let allocated = vec![0; (bytes.len() / LINE_BYTES as usize).div_ceil(64)];
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random).ok();
+        let lines = vec![UNSEEN; bytes.len() / LINE_BYTES as usize];
         // What an earlier, killed process wrote may not have reached the disk yet.
         Ok(Self {
             bytes,
-            backing: Some(Backing { file, path: path.to_owned(), allocated, dirty: true }),
+            backing: Some(Backing { file, path: path.to_owned(), lines, dirty: true }),
         })
     }
 
-    #[inline]
-    pub fn bytes(&self, offset: u64, length: usize) -> &[u8] {
-        &self.bytes[offset as usize..][..length]
+    /// Any range, at the cost of a system call.
+    pub fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>, ImageError> {
+        match &self.backing {
+            Some(backing) => backing.read(offset, length),
+            None => Ok(self.bytes[offset as usize..][..length as usize].to_vec()),
+        }
     }
 
+    /// A few bytes within one line's worth of the file.
     #[inline]
-    pub fn array<const N: usize>(&self, offset: u64) -> [u8; N] {
-        self.bytes(offset, N).try_into().expect("the slice has N bytes")
+    pub fn get<const N: usize>(&mut self, offset: u64) -> Result<[u8; N], ImageError> {
+        let mut bytes = [0; N];
+        if self
+            .backing
+            .as_mut()
+            .map_or(Ok(true), |backing| backing.has_data(offset / LINE_BYTES))?
+        {
+            bytes.copy_from_slice(&self.bytes[offset as usize..][..N]);
+        }
+        Ok(bytes)
     }
 
     /// `data` must lie within one line's worth of the file.
@@ -77,13 +99,30 @@ impl Storage {
 }
 
 impl Backing {
-    /// A store to a hole in a full file system is a SIGBUS. Asking first makes it an error.
+    fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>, ImageError> {
+        let mut bytes = vec![0; length as usize];
+        self.file.read_exact_at(&mut bytes, offset).map_err(io_error(&self.path))?;
+        Ok(bytes)
+    }
+
+    /// Whether a line may hold anything but zeros. If so, it can be read through the mapping.
+    #[inline]
+    fn has_data(&mut self, line: u64) -> Result<bool, ImageError> {
+        if self.lines[line as usize] == UNSEEN {
+            if self.read(line * LINE_BYTES, LINE_BYTES)?.iter().all(|&byte| byte == 0) {
+                self.lines[line as usize] = ALL_ZEROS;
+            } else {
+                self.allocate(line)?;
+            }
+        }
+        Ok(self.lines[line as usize] == HAS_SPACE)
+    }
+
     #[inline]
     fn allocate(&mut self, line: u64) -> Result<(), ImageError> {
-        let (word, bit) = (&mut self.allocated[line as usize / 64], 1 << (line % 64));
-        if *word & bit == 0 {
+        if self.lines[line as usize] != HAS_SPACE {
             match fallocate(&self.file, FallocateFlags::empty(), line * LINE_BYTES, LINE_BYTES) {
-                Ok(()) | Err(Errno::OPNOTSUPP) => *word |= bit,
+                Ok(()) | Err(Errno::OPNOTSUPP) => self.lines[line as usize] = HAS_SPACE,
                 Err(error) => return Err(io_error(&self.path)(error.into())),
             }
         }

@@ -70,7 +70,7 @@ impl Host {
             sizes: stress.map(|stress| stress.sizes()).unwrap_or_default(),
             stress,
             random: fastrand::Rng::with_seed(seed),
-            bar: if seed % 2 == 0 { 0xf000_0000 } else { 0x38_0040_0000 },
+            bar: if seed.is_multiple_of(2) { 0xf000_0000 } else { 0x38_0040_0000 },
             mappings: BTreeMap::new(),
             windows_used: 0,
             down: Wire::default(),

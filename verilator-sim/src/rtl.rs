@@ -234,6 +234,6 @@ impl Backend for Rtl {
     }
 
     fn wear(&self) -> Option<moneta_abi::media::Wear> {
-        Some(self.image.wear())
+        self.image.wear().ok()
     }
 }

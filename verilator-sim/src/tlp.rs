@@ -99,7 +99,7 @@ impl Tlp {
                     (Some(_), 0) => WRITE_32,
                     (Some(_), _) => WRITE_64,
                 };
-                dwords.push(kind << 24 | request.dwords() as u32 % 1024);
+                dwords.push(kind << 24 | (request.dwords() as u32 % 1024));
                 dwords.push(
                     u32::from(request.requester) << 16
                         | u32::from(request.tag) << 8

@@ -1,5 +1,6 @@
 //! A safe handle on a design that `moneta-verilate` has compiled.
 
+use std::collections::HashMap;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -49,6 +50,7 @@ pub struct Pin(usize);
 pub struct Model {
     instance: *mut c_void,
     ports: Vec<RawPort>,
+    names: HashMap<&'static [u8], Pin>,
     clock: Pin,
     cycles: u64,
     recording: bool,
@@ -70,22 +72,22 @@ impl Model {
             let ports = moneta_model_ports(instance, &raw mut count);
             (instance, std::slice::from_raw_parts(ports, count).to_vec())
         };
-        let mut model = Self { instance, ports, clock: Pin(0), cycles: 0, recording: false };
+        // SAFETY: the names are string literals.
+        let name = |port: &RawPort| unsafe { CStr::from_ptr(port.name) }.to_bytes();
+        let names = ports.iter().map(name).zip((0..).map(Pin)).collect();
+        let mut model = Self { instance, ports, names, clock: Pin(0), cycles: 0, recording: false };
         model.clock = model.pin("clock");
         (0..count).for_each(|pin| model.set(Pin(pin), 0));
         model
     }
 
+    pub fn find(&self, name: &str) -> Option<Pin> {
+        self.names.get(name.as_bytes()).copied()
+    }
+
     /// Panics if there is no such port: the name comes from the program, never from a user.
     pub fn pin(&self, name: &str) -> Pin {
-        // SAFETY: the names are string literals.
-        let is_named =
-            |port: &RawPort| unsafe { CStr::from_ptr(port.name) }.to_bytes() == name.as_bytes();
-        Pin(self
-            .ports
-            .iter()
-            .position(is_named)
-            .unwrap_or_else(|| panic!("the design has no port {name}")))
+        self.find(name).unwrap_or_else(|| panic!("the design has no port {name}"))
     }
 
     #[inline]

@@ -30,9 +30,11 @@ impl Mirror {
         for entry in batch {
             match *entry {
                 Entry::Node { index, extent, left, right } => {
-                    drop(self.nodes.insert(index, (extent, [left, right])))
+                    self.nodes.insert(index, (extent, [left, right]));
                 }
-                Entry::Root { channel, root } => drop(self.roots.insert(channel, root)),
+                Entry::Root { channel, root } => {
+                    self.roots.insert(channel, root);
+                }
             }
         }
     }

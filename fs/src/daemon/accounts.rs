@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use moneta_driver::{Counters, Usage};
 
 use crate::open::{ClientKey, HandleId};
+use crate::process;
 
 /// Names the whole daemon's account, or a watcher's.
 pub type AccountId = u64;
@@ -80,8 +81,9 @@ impl Accounts {
         if self.watchers() == 0 {
             return vec![EVERYTHING];
         }
-        let lineage: Vec<u32> =
-            std::iter::successors(Some(pid), |&pid| parent(pid)).take(MOST_ANCESTORS).collect();
+        let lineage: Vec<u32> = std::iter::successors(Some(pid), |&pid| process::parent(pid))
+            .take(MOST_ANCESTORS)
+            .collect();
         let covers = |&(&id, account): &(&AccountId, &Account)| {
             id == EVERYTHING || lineage.contains(&account.root)
         };
@@ -114,17 +116,4 @@ impl Accounts {
     pub fn forget_handle(&mut self, handle: HandleId) {
         self.handles.remove(&handle);
     }
-}
-
-fn parent(pid: u32) -> Option<u32> {
-    let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
-    // The fields after the command's name, which may hold anything, are its state and its parent.
-    let after_name = stat.rsplit(|&byte| byte == b')').next()?;
-    str::from_utf8(after_name)
-        .ok()?
-        .split_whitespace()
-        .nth(1)?
-        .parse()
-        .ok()
-        .filter(|&parent| parent != 0)
 }

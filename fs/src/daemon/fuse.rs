@@ -425,8 +425,15 @@ impl Filesystem for Fuse {
         send!(reply, written, |written| reply.written(written as u32));
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.empty(reply, |files| files.flush(handle.0));
+    fn flush(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        self.empty(reply, |files| files.flush(handle.0, request.pid()));
     }
 
     fn release(

@@ -182,7 +182,9 @@ impl Peers {
         // The library asks once, so a second request comes from the program that the first became.
         self.detach(|process| preload && process.preload && process.pid == pid);
         let ended = pidfd_open(pid, PidfdFlags::empty())?;
-        let (key, memory) = self.daemon.with_files(|files| files.attach().map_err(io_failure))?;
+        let (key, memory) = self
+            .daemon
+            .with_files(|files| files.attach(pid.as_raw_pid() as u32).map_err(io_failure))?;
         self.daemon.accounts.lock().add_client(key, pid.as_raw_pid() as u32);
         self.processes.push(Process { ended, pid, key, preload });
         Ok((key, memory))

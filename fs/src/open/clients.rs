@@ -17,6 +17,7 @@ use crate::{Outcome, io_failure};
 pub type ClientKey = u64;
 
 pub(super) struct Client {
+    pub pid: u32,
     pub channel: ChannelId,
     pub memory: Arc<ChannelMemory>,
     pub free_slots: Vec<LeaseSlot>,
@@ -26,12 +27,13 @@ pub(super) struct Client {
 
 impl Files {
     /// Opens a channel. Returns its key and its memory.
-    pub fn attach(&mut self) -> moneta_driver::Result<(ClientKey, OwnedFd)> {
+    pub fn attach(&mut self, pid: u32) -> moneta_driver::Result<(ClientKey, OwnedFd)> {
         let OpenChannel { id: channel, memory, descriptor } =
             self.driver.lock().open_channel(Doorbells::Relayed)?;
         let (key, free_slots) =
             (crate::random(), (0..LEASE_COUNT).rev().filter_map(LeaseSlot::new).collect());
-        self.clients.insert(key, Client { channel, memory, free_slots, leased: HashMap::new() });
+        self.clients
+            .insert(key, Client { pid, channel, memory, free_slots, leased: HashMap::new() });
         Ok((key, descriptor))
     }
 

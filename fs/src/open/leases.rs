@@ -23,6 +23,7 @@ use crate::{Outcome, io_failure};
 #[derive(Clone, Copy)]
 pub(super) struct Lease {
     pub client: ClientKey,
+    pub pid: u32,
     pub handle: HandleId,
     pub rights: Rights,
     slot: LeaseSlot,
@@ -58,9 +59,10 @@ impl Files {
         {
             client.memory.word(word).store(value, SeqCst);
         }
-        file.leases
-            .each
-            .insert(number, Lease { client: key, handle, rights, slot, writable_end: 0 });
+        file.leases.each.insert(
+            number,
+            Lease { client: key, pid: client.pid, handle, rights, slot, writable_end: 0 },
+        );
         self.exchange_sizes(ino)?;
         Ok((slot, number))
     }

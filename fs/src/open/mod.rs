@@ -4,6 +4,7 @@
 mod clients;
 mod leases;
 
+use std::cell::LazyCell;
 use std::collections::HashMap;
 
 use moneta_abi::table::Rights;
@@ -14,7 +15,7 @@ pub use clients::ClientKey;
 
 use crate::format::{Attributes, Ino};
 use crate::volume::{Allocation, Inode, Volume};
-use crate::{Error, Outcome};
+use crate::{Error, Outcome, process};
 use clients::Client;
 use leases::Leases;
 
@@ -91,11 +92,14 @@ impl Files {
         Ok(handle)
     }
 
-    /// A process has closed a descriptor. The kernel does not say which, so every lease through
-    /// this handle ends, and those who still have it open take new ones.
-    pub fn flush(&mut self, handle: HandleId) -> Outcome<()> {
-        let ino = self.handle(handle)?.ino;
-        self.end_leases(ino, |lease| lease.handle == handle)?;
+    /// A thread has closed a descriptor. Its process's leases through the handle end; if it has a
+    /// duplicate, it takes new ones.
+    pub fn flush(&mut self, handle: HandleId, thread: u32) -> Outcome<()> {
+        let (ino, closer) =
+            (self.handle(handle)?.ino, LazyCell::new(|| process::containing(thread)));
+        self.end_leases(ino, |lease| {
+            lease.handle == handle && closer.is_none_or(|pid| pid == lease.pid)
+        })?;
         self.volume.log_attributes(ino)
     }
 

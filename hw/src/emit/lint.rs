@@ -102,40 +102,39 @@ fn spills(expression: &Expression) -> bool {
 mod tests {
     use crate::prelude::*;
 
-    /// Declares a test of a block whose one statement is `$statement`.
-    macro_rules! case {
-        ($name:ident, $faults:literal, $self:ident, $($statement:tt)+) => {
-            #[test]
-            fn $name() {
-                #[derive(Default, LogicBlock)]
-                struct Sample {
-                    a: Signal<In, Bits<8>>,
-                    b: Signal<In, Bits<8>>,
-                    flag: Signal<Out, bool>,
-                    wide: Signal<Out, Bits<128>>,
-                }
-                impl Logic for Sample {
-                    #[hdl_gen]
-                    fn update(&mut $self) {
-                        $($statement)+;
-                    }
-                }
-                assert_eq!(super::faults(&Sample::default()).len(), $faults);
-            }
-        };
+    #[derive(Default, LogicBlock)]
+    struct Sample {
+        a: Signal<In, Bits<8>>,
+        b: Signal<In, Bits<8>>,
+        flag: Signal<Out, bool>,
+        wide: Signal<Out, Bits<128>>,
     }
 
-    case!(
-        bare_bitwise_comparison,
-        1,
-        self,
-        self.flag.next = self.a.val() & self.b.val() == self.b.val()
-    );
-    case!(compared_sum, 1, self, self.flag.next = (self.a.val() + 1) == 0);
-    case!(compared_inversion, 1, self, self.flag.next = !self.a.val() == 0);
-    case!(widened_sum, 1, self, self.wide.next = bit_cast::<128, 8>(self.a.val() + self.b.val()));
-    case!(shifted_sum, 1, self, self.flag.next = ((self.a.val() + 1) >> 1) == 0);
-    case!(sliced_expression, 1, self, self.flag.next = (self.a.val() ^ self.b.val()).get_bit(3));
-    case!(masked_sum_is_safe, 0, self, self.flag.next = ((self.a.val() + 1) & self.b.val()) == 0);
-    case!(sum_of_casts_is_safe, 0, self, self.wide.next = bit_cast::<128, 8>(self.a.val()) + 1);
+    impl Logic for Sample {
+        #[hdl_gen]
+        fn update(&mut self) {
+            self.flag.next = self.a.val() & self.b.val() == self.b.val();
+            self.flag.next = (self.a.val() + 1) == 0;
+            self.flag.next = !self.a.val() == 0;
+            self.wide.next = bit_cast::<128, 8>(self.a.val() + self.b.val());
+            self.flag.next = ((self.a.val() + 1) >> 1) == 0;
+            self.flag.next = (self.a.val() ^ self.b.val()).get_bit(3);
+            // These two are safe.
+            self.flag.next = ((self.a.val() + 1) & self.b.val()) == 0;
+            self.wide.next = bit_cast::<128, 8>(self.a.val()) + 1;
+        }
+    }
+
+    #[test]
+    fn each_miscompiled_shape_is_found_and_stops_the_verilog() {
+        let faults = super::faults(&Sample::default());
+        let expected = ["parentheses", "comparison", "comparison", "cast", "right shift", "sliced"];
+        assert_eq!(faults.len(), expected.len(), "{faults:#?}");
+        assert!(
+            faults.iter().zip(expected).all(|(fault, word)| fault.contains(word)),
+            "{faults:#?}"
+        );
+        let refused = crate::emit::design("sample", Sample::default());
+        assert!(matches!(refused, Err(crate::ElaborationError::Miscompile(_))));
+    }
 }

@@ -105,6 +105,9 @@ block! {
     pub struct Controller(config: &Config, index: usize) {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
+        /// The port has reads to return. Only `hard_reset` makes this forget them.
+        pub port_owes: Signal<Out, bool>,
+        pub hard_reset: Signal<In, bool>,
         pub layout: Signal<In, Layout>,
         pub media: Signal<In, Media>,
         pub from_ring: Listen<Flit>,
@@ -122,6 +125,7 @@ block! {
         banks: Banks = Banks::new(config),
         mover: Mover = Mover::new(),
         counters: Counters = counters(index),
+        owed: Gauge<6>,
         events: Signal<Local, Events>,
     }
 }
@@ -129,7 +133,7 @@ block! {
 impl Logic for Controller {
     #[hdl_gen]
     fn update(&mut self) {
-        clock!(self, clock, inbox, leveller, banks, mover, counters);
+        clock!(self, clock, inbox, leveller, banks, mover, counters, owed);
         self.inbox.reset.next = self.reset.val();
         self.leveller.reset.next = self.reset.val();
         self.banks.reset.next = self.reset.val();
@@ -153,6 +157,17 @@ impl Logic for Controller {
         self.leveller.housekept.next = self.mover.housekept.val();
         Source::<PortRequest>::link(&mut self.request, &mut self.mover.request);
         Listen::<PortResponse>::link(&mut self.response, &mut self.mover.response);
+
+        self.owed.reset.next = self.hard_reset.val();
+        self.owed.fall.next = bits::<6>(0) + self.response.valid.val();
+        self.owed.rise.next = 0.into();
+        if self.request.valid.val()
+            && self.request.ready.val()
+            && (self.request.item.val().operation == PortOperation::Read)
+        {
+            self.owed.rise.next = 1.into();
+        }
+        self.port_owes.next = self.owed.level.val().any();
 
         self.to_ring.valid.next = self.banks.ack.val() || self.mover.reply.valid.val();
         self.to_ring.item.next.data = self.mover.reply.item.val().data;

@@ -39,6 +39,9 @@ block! {
     pub struct Registers(config: &Config) {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
+        /// Reads that come during the driver's reset wait for its end.
+        pub hard_reset: Signal<In, bool>,
+        pub hold: Signal<In, bool>,
         pub store: Listen<Store>,
         pub load: Listen<Load>,
         pub reply: Source<Reply>,
@@ -79,7 +82,7 @@ impl Logic for Registers {
         dff_setup!(self, clock, state, current, value);
         clock!(self, clock, settings, loads);
         self.settings.reset.next = self.reset.val();
-        self.loads.reset.next = self.reset.val();
+        self.loads.reset.next = self.hard_reset.val();
         self.state.reset.next = self.reset.val();
         Listen::<Store>::link(&mut self.store, &mut self.settings.store);
         self.media.next = self.settings.media.val();
@@ -89,8 +92,8 @@ impl Logic for Registers {
 
         self.loads.push.valid.next = self.load.valid.val();
         self.loads.push.item.next = self.load.item.val();
-        self.loads.pop.ready.next = self.state.q.val() == Reading::Idle;
-        self.busy.next = self.state.q.val() != Reading::Idle;
+        self.loads.pop.ready.next = (self.state.q.val() == Reading::Idle) && !self.hold.val();
+        self.busy.next = (self.state.q.val() != Reading::Idle) || self.hold.val();
 
         self.offset.next = self.current.q.val().offset & 0xff8;
         self.settings.offset.next = self.offset.val();
@@ -128,7 +131,7 @@ impl Logic for Registers {
         match self.state.q.val() {
             Reading::Idle => {
                 self.current.d.next = self.loads.pop.item.val();
-                if self.loads.pop.valid.val() {
+                if self.loads.pop.valid.val() && !self.hold.val() {
                     self.state.d.next = Reading::Ask;
                 }
             }

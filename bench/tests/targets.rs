@@ -1,0 +1,159 @@
+//! The performance targets, in simulated time on the reference link. Cycle counts are exact, so these
+//! do not depend on the machine. A result beyond the link's limit would be a fault in its model.
+
+use moneta_bench::Pattern::{self, RandRead, RandRw, RandWrite};
+use moneta_bench::{Error, Job, Plan, Report, Workload};
+use moneta_driver::{Device, Media};
+use moneta_image::Image;
+use moneta_sim::Rtl;
+
+/// Bytes a second on the link, each way.
+const LINK: f64 = 2e9;
+/// Requests a second that it can carry: each 128 bytes cost 24 more going up and 20 coming down, and
+/// a status or a doorbell costs 32.
+const READ_4K_LIMIT: f64 = LINK / (32.0 * 152.0 + 32.0);
+const WRITE_4K_LIMIT: f64 = LINK / (32.0 * 148.0 + 32.0);
+const MIXED_4K_LIMIT: f64 = 2.0 * LINK / (32.0 * 152.0 + 8.0 * 24.0 + 2.0 * 32.0);
+const READ_512_LIMIT: f64 = LINK / (4.0 * 152.0 + 32.0);
+const WRITE_512_LIMIT: f64 = LINK / (4.0 * 148.0 + 32.0);
+
+fn load(rw: Pattern, bs: u64, iodepth: usize, channels: usize, ops: u64) -> Workload {
+    Workload::new(Job { rw, bs, iodepth, channels }, ops)
+}
+
+fn run_on(plan: &Plan, image: Image, media: &Media) -> Result<Report, Error> {
+    plan.run(
+        &mut Device::open(Box::new(Rtl::new(image, &Default::default()).unwrap()), media).unwrap(),
+    )
+}
+
+fn run_with(workload: Workload, media: &Media) -> Report {
+    let plan = Plan::new(workload).unwrap();
+    let report = run_on(&plan, plan.image(1 << 30, 8).unwrap(), media).unwrap();
+    println!("{report}\n");
+    report
+}
+
+fn run(workload: Workload) -> Report {
+    run_with(workload, &Media::default())
+}
+
+#[test]
+fn latency_with_a_thousand_extents() {
+    for (rw, bs, limit, target) in [
+        (RandRead, 4096, 3310, 4000),
+        (RandWrite, 4096, 4260, 5000),
+        (RandRead, 512, 1180, 1600),
+        (RandWrite, 512, 2190, 2700),
+    ] {
+        let report = run(load(rw, bs, 1, 1, 200));
+        assert_eq!(report.extents, 1000);
+        assert!(limit <= report.latency_ns.p50 && report.latency_ns.p99 <= target);
+        assert!(report.permission_check_ns <= 130.0);
+    }
+}
+
+#[test]
+fn rate_with_four_channels_at_depth_64() {
+    for (rw, bs, ops, target, limit) in [
+        (RandRead, 4096, 600, 396e3, READ_4K_LIMIT),
+        (RandWrite, 4096, 600, 398e3, WRITE_4K_LIMIT),
+        (RandRw, 4096, 1500, 700e3, MIXED_4K_LIMIT),
+        (RandRead, 512, 3000, 2.8e6, READ_512_LIMIT),
+        (RandWrite, 512, 3000, 2.8e6, WRITE_512_LIMIT),
+    ] {
+        assert!((target..=limit).contains(&run(load(rw, bs, 64, 4, ops)).iops));
+    }
+}
+
+fn check_1023_channels(bs: u64) {
+    let (few, many) =
+        (run(load(RandRead, bs, 64, 4, 1000)), run(load(RandRead, bs, 4, 1023, 12 * 1023)));
+    assert!(many.iops >= 0.95 * few.iops);
+    let (least, most) =
+        (many.jobs[0].least_channel_ops as f64, many.jobs[0].most_channel_ops as f64);
+    assert!(least >= 0.9 * 12.0 && most <= 1.1 * 12.0);
+}
+
+#[test]
+fn all_1023_channels_share_the_full_rate() {
+    check_1023_channels(512);
+}
+
+#[test]
+#[ignore = "long: run by scripts/test --full"]
+fn all_1023_channels_share_the_full_rate_at_4k() {
+    check_1023_channels(4096);
+}
+
+#[test]
+fn small_readers_get_a_fifth_of_the_link_beside_large_ones() {
+    let mut workload = load(RandRead, 4096, 1, 4, 300);
+    workload.jobs.push(Job { rw: RandRead, bs: 512 << 10, iodepth: 1, channels: 4 });
+    // The large readers' unfinished requests are not counted, so this compares with all the link can carry.
+    let all = LINK * 128.0 / 152.0;
+    assert!(run(workload).jobs[0].bytes_per_second >= 0.2 * all);
+}
+
+#[test]
+fn a_flood_leaves_a_neighbour_under_50_microseconds() {
+    for (rw, bs) in
+        [(RandRead, 4096), (RandRead, 16 << 10), (RandWrite, 16 << 10), (RandRw, 16 << 10)]
+    {
+        for neighbour in [RandRead, RandWrite] {
+            let mut workload = load(neighbour, 4096, 1, 1, 150);
+            workload.jobs.push(Job { rw, bs, iodepth: 64, channels: 1 });
+            workload.extents = Some(100);
+            let measured = &run(workload).jobs[0];
+            assert!(measured.ops >= 10 && measured.latency_ns.max < 50_000);
+        }
+    }
+}
+
+#[test]
+fn slow_media_hides_behind_the_link() {
+    for (rw, limit) in
+        [(RandRead, READ_4K_LIMIT), (RandWrite, WRITE_4K_LIMIT), (RandRw, MIXED_4K_LIMIT)]
+    {
+        for (ns, share) in [(1000, 0.95), (4000, 0.80)] {
+            let media = Media::from_toml(&format!("read_ns = {ns}\nwrite_ns = {ns}")).unwrap();
+            assert!(run_with(load(rw, 4096, 64, 4, 800), &media).iops > share * limit);
+        }
+    }
+}
+
+#[test]
+#[ignore = "long: run by scripts/test --full"]
+fn wear_levelling_costs_under_one_percent_and_little_rate() {
+    let report = run(load(RandWrite, 4096, 64, 4, 10_000));
+    assert!(
+        report.levelling_overhead > 0.005
+            && report.levelling_overhead < 0.01
+            && report.iops >= 398e3
+    );
+}
+
+fn over_extents(extents: usize, adjacent: bool, rw: Pattern, ops: u64) -> Report {
+    let mut workload = load(rw, 4096, 64, 1, ops);
+    (workload.extents, workload.adjacent) = (Some(extents), adjacent);
+    run(workload)
+}
+
+#[test]
+fn adjacent_extents_cost_nothing_once_merged() {
+    let (one, many) =
+        (over_extents(1, true, RandRead, 400), over_extents(32_768, true, RandRead, 400));
+    assert!(many.iops >= 0.9 * one.iops && many.misses == 0);
+}
+
+#[test]
+fn more_extents_than_the_table_holds_miss_and_stay_correct() {
+    assert!(over_extents(20_000, false, RandRw, 400).misses > 40);
+}
+
+#[test]
+fn wrong_data_fails_the_benchmark() {
+    let plan = Plan::new(load(RandRead, 512, 1, 1, 10)).unwrap();
+    let blank = Image::scratch(moneta_image::shape_for(1 << 30, 8).unwrap()).unwrap();
+    assert!(matches!(run_on(&plan, blank, &Media::default()), Err(Error::WrongData(_))));
+}

@@ -1,0 +1,10 @@
+//! The whole core, through the real driver.
+
+mod completion;
+mod faults;
+mod media;
+mod ordering;
+mod protection;
+mod rig;
+mod traffic;
+mod wear;
