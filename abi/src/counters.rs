@@ -11,7 +11,7 @@ pub const CONTROLLER_STRIDE: usize = 8;
 codes! {
     /// Counters of the whole device.
     Counter {
-        /// Clock cycles.
+        /// Clock edges. The simulator leaves out those at which the device is not busy.
         Cycles = 0,
         /// Reads admitted to the scheduler.
         Reads = 1,

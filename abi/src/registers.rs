@@ -98,7 +98,7 @@ registers! { IN_PAGE_ZERO:
     /// 1 runs all requests in the order of arrival. 0 runs reads and writes side by side.
     ORDERED @ 0x440: setting(1, 0);
     /// Reads start only while fewer bytes than this wait in the buffers or are on their way there.
-    READ_WINDOW @ 0x448: setting(17, 24576);
+    READ_WINDOW @ 0x448: setting(17, 16384);
     /// Cycles without progress after which a DMA read fails.
     DMA_TIMEOUT @ 0x450: setting(24, 2_500_000);
     /// Cycles to read a row from the array.

@@ -9,7 +9,7 @@ use moneta_abi::{CLOCK_HZ, CYCLE_NS, ChannelId};
 use moneta_driver::{Clock, Counters, Device, Percentiles};
 use serde::Serialize;
 
-use crate::{Job, Plan};
+use crate::{Job, Pattern, Plan, Workload};
 
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -42,38 +42,69 @@ pub struct Report {
     /// The mean time of a permission check.
     pub permission_check_ns: f64,
     pub misses: u64,
-    /// Bytes that wear levelling wrote for each byte that the load wrote.
-    pub levelling_overhead: f64,
+    /// Row writes that wear levelling made for each of the load's, and bytes for each byte.
+    pub levelling_writes: f64,
+    pub levelling_bytes: f64,
     /// The simulator's speed during the measurement.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cycles_per_wall_second: Option<f64>,
     pub jobs: Vec<JobReport>,
 }
 
+/// A request that has completed.
+pub(crate) struct Sample {
+    pub job: usize,
+    pub channel: ChannelId,
+    pub is_write: bool,
+    pub started_ns: u64,
+    pub ended_ns: u64,
+}
+
 /// The measurements of a run in progress.
 pub(crate) struct Tally {
     started_ns: u64,
     ended_ns: u64,
+    wanted: u64,
+    /// The reads and the writes that may still be counted. A mix is counted exactly half and half,
+    /// since a few more writes than reads would beat the link's limit for one.
+    allowed: [u64; 2],
     /// For each job: its latencies, and the requests that each of its channels completed.
     jobs: Vec<(Histogram<u64>, BTreeMap<ChannelId, u64>)>,
 }
 
 impl Tally {
     pub fn new(plan: &Plan, now_ns: u64) -> Self {
+        let Workload { ref jobs, ops, .. } = plan.workload;
+        let is_mix = jobs.iter().all(|job| job.rw == Pattern::RandRw);
         let empty =
             (Histogram::new(3).expect("three digits is a valid precision"), BTreeMap::new());
-        Self { started_ns: now_ns, ended_ns: now_ns, jobs: vec![empty; plan.workload.jobs.len()] }
+        Self {
+            started_ns: now_ns,
+            ended_ns: now_ns,
+            wanted: ops,
+            allowed: if is_mix { [ops.div_ceil(2), ops / 2] } else { [ops; 2] },
+            jobs: vec![empty; jobs.len()],
+        }
     }
 
-    pub fn ops(&self) -> u64 {
+    fn ops(&self) -> u64 {
         self.jobs.iter().map(|(latencies, _)| latencies.len()).sum()
     }
 
-    pub fn record(&mut self, job: usize, channel: ChannelId, started_ns: u64, ended_ns: u64) {
-        let (latencies, channels) = &mut self.jobs[job];
-        *latencies += ended_ns - started_ns;
-        *channels.entry(channel).or_default() += 1;
-        self.ended_ns = self.ended_ns.max(ended_ns);
+    pub fn is_full(&self) -> bool {
+        self.ops() == self.wanted
+    }
+
+    pub fn record(&mut self, sample: Sample) {
+        let direction = usize::from(sample.is_write);
+        if self.is_full() || self.allowed[direction] == 0 {
+            return;
+        }
+        self.allowed[direction] -= 1;
+        let (latencies, channels) = &mut self.jobs[sample.job];
+        *latencies += sample.ended_ns - sample.started_ns;
+        *channels.entry(sample.channel).or_default() += 1;
+        self.ended_ns = self.ended_ns.max(sample.ended_ns);
     }
 
     pub fn report(
@@ -106,8 +137,10 @@ impl Tally {
         let latencies: Histogram<u64> =
             self.jobs.iter().map(|(latencies, _)| latencies.clone()).sum();
         let ratio = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
-        let levelled =
-            counters.all_controllers(ControllerCounter::GapMoves) * (LINE_BYTES + WORD_BYTES);
+        // A move writes a line and a record.
+        let moves = counters.all_controllers(ControllerCounter::GapMoves);
+        let rows_per_move = LINE_BYTES / device.media().row_bytes() + 1;
+        let row_writes = counters.all_controllers(ControllerCounter::RowWrites);
         let is_simulated = device.clock() == Clock::Simulated;
         Report {
             backend: device.backend_name(),
@@ -124,7 +157,14 @@ impl Tally {
                 counters.get(Counter::Lookups),
             ),
             misses: counters.get(Counter::Misses),
-            levelling_overhead: ratio(levelled, counters.get(Counter::WrittenBytes)),
+            levelling_writes: ratio(
+                moves * rows_per_move,
+                row_writes.saturating_sub(moves * rows_per_move),
+            ),
+            levelling_bytes: ratio(
+                moves * (LINE_BYTES + WORD_BYTES),
+                counters.get(Counter::WrittenBytes),
+            ),
             cycles_per_wall_second: is_simulated
                 .then(|| seconds * CLOCK_HZ as f64 / wall.as_secs_f64()),
             jobs,
@@ -171,11 +211,9 @@ impl fmt::Display for Report {
             "permission check    {:.0} ns on average, {} misses",
             self.permission_check_ns, self.misses
         )?;
-        write!(
-            f,
-            "wear levelling      {:.2}% extra bytes written",
-            100.0 * self.levelling_overhead
-        )?;
+        let [writes, bytes] =
+            [self.levelling_writes, self.levelling_bytes].map(|share| 100.0 * share);
+        write!(f, "wear levelling      {writes:.2}% extra writes, {bytes:.2}% extra bytes")?;
         match self.cycles_per_wall_second {
             Some(speed) => {
                 write!(f, "\nsimulator           {:.0} k cycles per wall second", speed / 1e3)

@@ -9,11 +9,14 @@ use moneta_abi::{ChannelId, Command, Completion, Operation, Status, Tag, memory}
 use moneta_driver::{ChannelMemory, Device, Done, Doorbells, OpenChannel};
 
 use crate::plan::{Area, contents};
-use crate::report::Tally;
+use crate::report::{Sample, Tally};
 use crate::{Error, Plan, Report};
 
 /// A request that misses this often is not being helped by its grants.
 const MOST_MISSES: u32 = 100;
+
+/// A mixed load is shuffled this many requests at a time, so that it is half and half throughout.
+const DECK: usize = 16;
 
 #[derive(Clone, Copy)]
 struct InFlight {
@@ -33,12 +36,18 @@ struct Client<'a> {
     in_flight: HashMap<Tag, InFlight>,
     writes: BTreeMap<u64, u64>,
     next_in_sequence: u64,
+    /// Whether each of its next requests is a write.
+    deck: Vec<bool>,
 }
 
 impl Client<'_> {
     fn start_next(&mut self, device: &mut Device, tag: Tag, random: &mut fastrand::Rng) {
         let rw = self.area.job.rw;
-        let write = rw.writes() && (!rw.reads() || random.bool());
+        if self.deck.is_empty() {
+            self.deck.extend((0..DECK).map(|card| rw.writes() && (!rw.reads() || card % 2 == 0)));
+            random.shuffle(&mut self.deck);
+        }
+        let write = self.deck.pop() == Some(true);
         // Requests that overlap a write have no one right result.
         let place = loop {
             let place = if rw.is_random() {
@@ -88,9 +97,8 @@ impl Client<'_> {
         data
     }
 
-    /// Checks a command that has ended. Returns when its request started and ended, or `None` if it
-    /// missed and has been rung again.
-    fn finish(&mut self, device: &mut Device, done: Done) -> Result<Option<(u64, u64)>, Error> {
+    /// Checks a command that has ended. `None` if it missed and has been rung again.
+    fn finish(&mut self, device: &mut Device, done: Done) -> Result<Option<Sample>, Error> {
         let request = self.in_flight.remove(&done.tag).expect("only rung tags end");
         let address = self.area.address(request.place);
         match done.status {
@@ -115,7 +123,13 @@ impl Client<'_> {
                 return Err(Error::WrongData(address));
             }
         }
-        Ok(Some((request.started_ns, request.rung_ns + done.latency_ns)))
+        Ok(Some(Sample {
+            job: self.area.job_index,
+            channel: self.channel,
+            is_write: request.operation == Operation::Write,
+            started_ns: request.started_ns,
+            ended_ns: request.rung_ns + done.latency_ns,
+        }))
     }
 }
 
@@ -152,6 +166,7 @@ impl Plan {
                     in_flight,
                     writes,
                     next_in_sequence: 0,
+                    deck: Vec::new(),
                 },
             );
         }
@@ -166,16 +181,13 @@ impl Plan {
                 }
             }
         }
-        while tally.ops() < self.workload.ops {
+        while !tally.is_full() {
             for done in next_done(device)? {
                 let client = clients.get_mut(&done.channel).expect("only these channels are rung");
-                let finished = client.finish(device, done)?;
-                if let Some((started_ns, ended_ns)) =
-                    finished.filter(|_| tally.ops() < self.workload.ops)
-                {
-                    tally.record(client.area.job_index, done.channel, started_ns, ended_ns);
+                if let Some(sample) = client.finish(device, done)? {
+                    tally.record(sample);
                     // The load stays on to the end, so that the last requests meet the same queues.
-                    if tally.ops() < self.workload.ops {
+                    if !tally.is_full() {
                         client.start_next(device, done.tag, &mut random);
                     }
                 }

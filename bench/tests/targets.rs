@@ -127,10 +127,11 @@ fn slow_media_hides_behind_the_link() {
 fn wear_levelling_costs_under_one_percent_and_little_rate() {
     let report = run(load(RandWrite, 4096, 64, 4, 10_000));
     assert!(
-        report.levelling_overhead > 0.005
-            && report.levelling_overhead < 0.01
-            && report.iops >= 398e3
+        [report.levelling_writes, report.levelling_bytes]
+            .iter()
+            .all(|share| (0.005..0.01).contains(share))
     );
+    assert!(report.iops >= 398e3);
 }
 
 fn over_extents(extents: usize, adjacent: bool, rw: Pattern, ops: u64) -> Report {

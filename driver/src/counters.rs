@@ -7,11 +7,17 @@ use crate::{Device, Result};
 pub struct Counters {
     /// The device's counters, then each controller's.
     values: Vec<u64>,
+    elapsed_ns: u64,
 }
 
 impl Counters {
     pub fn get(&self, counter: Counter) -> u64 {
         self.values[counter as usize]
+    }
+
+    /// The time that the reading covers, on the back end's clock.
+    pub fn elapsed_ns(&self) -> u64 {
+        self.elapsed_ns
     }
 
     /// One counter's value in each controller.
@@ -28,7 +34,8 @@ impl Counters {
     #[must_use]
     pub fn since(&self, earlier: &Self) -> Self {
         let difference = |(now, then): (&u64, &u64)| now.wrapping_sub(*then) % (1 << COUNTER_BITS);
-        Self { values: self.values.iter().zip(&earlier.values).map(difference).collect() }
+        let values = self.values.iter().zip(&earlier.values).map(difference).collect();
+        Self { values, elapsed_ns: self.elapsed_ns - earlier.elapsed_ns }
     }
 }
 
@@ -43,6 +50,6 @@ impl Device {
             .map(|counter| counter.offset())
             .chain((0..self.geometry().controllers).flat_map(of_controller))
             .collect();
-        Ok(Counters { values: self.load(&offsets)? })
+        Ok(Counters { values: self.load(&offsets)?, elapsed_ns: self.now_ns() })
     }
 }

@@ -14,7 +14,7 @@ const PEAK_BYTES_PER_SECOND: f64 = 4e9;
 /// Idle and peak watts of a controller, and of its buffers.
 const CONTROLLER_WATTS: [(f64, f64); 2] = [(0.24, 0.34), (1.26e-3, 4.37e-3)];
 
-/// Joules used over the cycles that the counters cover.
+/// Joules used over the time that the counters cover.
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Energy {
@@ -27,7 +27,7 @@ pub struct Energy {
 impl Energy {
     pub fn of(counters: &Counters, media: &Media, geometry: Geometry) -> Self {
         let seconds = |cycles: u64| cycles as f64 / CLOCK_HZ as f64;
-        let elapsed = seconds(counters.get(Counter::Cycles));
+        let elapsed = counters.elapsed_ns() as f64 / 1e9;
         let (read, written) =
             (counters.get(Counter::ReadBytes), counters.get(Counter::WrittenBytes));
 

@@ -220,7 +220,7 @@ mod tests {
     #[test]
     fn latencies_round_up_to_cycles() {
         let values = |media: Media| media.settings().map(|(_, value)| value);
-        assert_eq!(values(Media::default()), [12, 38, 13, 1, 24576]);
+        assert_eq!(values(Media::default()), [12, 38, 13, 1, 16384]);
         let slow = "read_ns = 500000\nwrite_ns = 4.5\nrow_bytes = 64\nselective_writes = false";
         assert_eq!(values(Media::from_toml(slow).unwrap()), [125_000, 2, 6, 0, 65536]);
     }

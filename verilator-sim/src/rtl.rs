@@ -132,6 +132,12 @@ impl Rtl {
 
     /// Every output of the core comes from a register, so all are read before the clock moves.
     fn cycle(&mut self) -> Result<(), BackendError> {
+        // A core that is not busy would stay as it is until the host's next event.
+        if let Some(event) =
+            (!self.model.is_high(self.pins.busy)).then(|| self.host.next_event()).flatten()
+        {
+            self.model.skip_to(event.saturating_sub(1) / TICKS_PER_CYCLE);
+        }
         let now = self.ticks();
         let Self { model, pins, host, .. } = self;
 

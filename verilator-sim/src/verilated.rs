@@ -151,7 +151,12 @@ impl Model {
         }
     }
 
-    /// Rising edges so far.
+    /// Lets time pass with the clock stopped.
+    pub fn skip_to(&mut self, cycle: u64) {
+        self.cycles = self.cycles.max(cycle);
+    }
+
+    /// The time, in cycles.
     pub fn cycles(&self) -> u64 {
         self.cycles
     }

@@ -30,6 +30,7 @@ pub struct Stats {
     /// Of direct commands, from the doorbell to the status.
     pub read_latency_ns: Percentiles,
     pub write_latency_ns: Percentiles,
+    /// Simulated time passes only while the device or its link has work.
     pub device_cycles: u64,
     /// The hardware counters, by name.
     pub counters: BTreeMap<String, u64>,
@@ -98,7 +99,7 @@ impl Daemon {
             kernel_writes: account.kernel_writes,
             read_latency_ns: (&account.usage.latencies.reads).into(),
             write_latency_ns: (&account.usage.latencies.writes).into(),
-            device_cycles: counters.get(Counter::Cycles),
+            device_cycles: counters.elapsed_ns() / moneta_abi::CYCLE_NS,
             counters: Counter::ALL
                 .iter()
                 .map(|&counter| (key(counter), counters.get(counter)))
