@@ -46,6 +46,7 @@ pub struct DeviceOptions {
 
 impl DeviceOptions {
     pub fn start(&self, image: Image) -> Result<Device> {
+        self.wave.as_deref().map_or(Ok(()), crate::check_output)?;
         let backend = match self.backend.unwrap_or(Backend::Rtl) {
             Backend::Rtl => {
                 let mut options = moneta_sim::Options::default();

@@ -11,6 +11,7 @@ mod units;
 mod verilog;
 
 use std::io::{self, Write};
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -47,6 +48,16 @@ fn main() -> ExitCode {
         note(format_args!("{error:#}"));
         ExitCode::FAILURE
     })
+}
+
+/// Refuses to let an output file replace an image.
+fn check_output(path: &Path) -> anyhow::Result<()> {
+    anyhow::ensure!(
+        !moneta_image::is_image(path),
+        "{} is an image. Name another file for the output",
+        path.display()
+    );
+    Ok(())
 }
 
 /// Says something on standard error, if that is still open.

@@ -1,10 +1,9 @@
 use std::ffi::{OsString, c_int};
-use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::time::{Duration, Instant};
-use std::{env, thread};
+use std::{env, fs, thread};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use moneta_abi::media::MAX_CONTROLLERS;
@@ -58,8 +57,9 @@ pub fn main(arguments: &Arguments) -> Result<ExitCode> {
             .map_err(|modes| anyhow!("{} is {name:?}, but {modes}", Waiting::VARIABLE))?;
     }
     let events = Events::catching(&[&FORWARDED[..], &[libc::SIGCHLD]].concat())?;
-    let server = ensure_served(arguments, &events)?;
-    let ended = supervise(arguments, preload, &events, server.is_some());
+    let (server, connection) = ensure_served(arguments, &events)?;
+    let ended =
+        connection.and_then(|connection| supervise(arguments, preload, &events, &connection));
     if let Some(server) = server {
         wait_for_other_users(&server, &arguments.dir, &events);
         server.stop()?;
@@ -97,34 +97,60 @@ fn preload_list() -> Result<OsString> {
     Ok(list)
 }
 
-/// Starts a daemon, unless one serves the directory already.
-fn ensure_served(arguments: &Arguments, events: &Events) -> Result<Option<Server>> {
+/// Joins the daemon that serves the directory, or starts one. A daemon that was started must be
+/// stopped even if joining it then failed.
+fn ensure_served(
+    arguments: &Arguments,
+    events: &Events,
+) -> Result<(Option<Server>, Result<Connection>)> {
     let Arguments { dir, device, .. } = arguments;
     let image = arguments.image.as_deref().unwrap_or(Path::new(DEFAULT_IMAGE));
-    let started = Instant::now();
-    while stats::daemon_of(dir).is_none() {
-        Server::check_fuse()?;
-        let created = match image.symlink_metadata() {
-            Ok(_) => Ok(()),
-            Err(_) => format::create(
+    let join = || {
+        let connection = stats::connect(dir)?;
+        connection.watch().context("the daemon is stopping, or has too many commands")?;
+        Ok(connection)
+    };
+    let start = || {
+        serve::check(image, dir)?;
+        if image.symlink_metadata().is_err() {
+            format::create(
                 image,
                 moneta_image::shape_for(format::DEFAULT_BYTES, MAX_CONTROLLERS)?,
                 false,
-            ),
-        };
-        match created.and_then(|()| serve::start(image, dir, device, events)) {
-            Err(error)
-                if matches!(
-                    error.downcast_ref(),
-                    Some(ImageError::InUse(_) | ImageError::Exists(_))
-                ) && started.elapsed() < HANDOVER =>
-            {
-                thread::sleep(Duration::from_millis(50));
-            }
-            started => return started.map(Some),
+            )?;
         }
+        serve::start(image, dir, device, events)
+    };
+
+    let started = Instant::now();
+    loop {
+        let error: anyhow::Error = if stats::daemon_of(dir).is_some() {
+            match join() {
+                Ok(connection) => {
+                    check_suits(arguments, &stats::fetch(&connection)?)?;
+                    return Ok((None, Ok(connection)));
+                }
+                Err(error) => error,
+            }
+        } else {
+            match start() {
+                Ok(server) => return Ok((Some(server), join())),
+                Err(error)
+                    if matches!(
+                        error.downcast_ref(),
+                        Some(ImageError::InUse(_) | ImageError::Exists(_))
+                    ) =>
+                {
+                    error
+                }
+                Err(error) => return Err(error),
+            }
+        };
+        if started.elapsed() > HANDOVER {
+            return Err(error);
+        }
+        thread::sleep(Duration::from_millis(50));
     }
-    Ok(None)
 }
 
 /// A daemon that is already running cannot honour options that choose another device.
@@ -142,18 +168,17 @@ fn check_suits(arguments: &Arguments, running: &Stats) -> Result<()> {
             running.media.name()
         );
     }
-    // The image that a daemon serves is locked.
-    if let Some(image) = arguments.image.as_ref().filter(|image| !is_in_use(image)) {
+    let is_served = |image: &PathBuf| {
+        image.canonicalize().is_ok_and(|path| path.to_string_lossy() == running.image)
+    };
+    if let Some(image) = arguments.image.as_ref().filter(|image| !is_served(image)) {
         bail!(
-            "{dir} is already served, and not from {}. Leave out --image, or name another --dir",
+            "{dir} is already served from {}, not from {}. Leave out --image, or name another --dir",
+            running.image,
             image.display()
         );
     }
     Ok(())
-}
-
-fn is_in_use(image: &Path) -> bool {
-    matches!(moneta_image::lock(image), Err(ImageError::InUse(_) | ImageError::Io { .. }))
 }
 
 enum Ended {
@@ -165,17 +190,14 @@ fn supervise(
     arguments: &Arguments,
     preload: OsString,
     events: &Events,
-    is_ours: bool,
+    connection: &Connection,
 ) -> Result<Ended> {
-    let connection = stats::connect(&arguments.dir)?;
-    connection.watch().context("the daemon would not count this command's I/O")?;
-    if !is_ours {
-        check_suits(arguments, &stats::fetch(&connection)?)?;
+    // The report may be on the array, and a daemon that is killed with a file of its own open never
+    // ends. So this only finds out early that it can be written.
+    if let Some(path) = arguments.report.as_deref().filter(|path| path.is_file() || !path.exists())
+    {
+        write_report(path, "")?;
     }
-    let open = |path: &PathBuf| {
-        File::create(path).with_context(|| format!("cannot write the report {}", path.display()))
-    };
-    let report = arguments.report.as_ref().map(open).transpose()?;
     // Children whose parents end stay in this process's tree, and so in its figures.
     rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
 
@@ -200,7 +222,7 @@ fn supervise(
         .terminating_signal()
         .map_or(Ended::Exited(status.exit_status().unwrap_or(1) as u8), Ended::Killed);
 
-    match (summarise(&connection, report), &ended) {
+    match (summarise(connection, arguments.report.as_deref()), &ended) {
         (Err(error), Ended::Exited(0)) => return Err(error),
         (Err(error), _) => note(format_args!("{error:#}")),
         (Ok(()), _) => {}
@@ -224,15 +246,19 @@ fn wait_for(child: Pid, events: &Events) -> Result<WaitStatus> {
     }
 }
 
-fn summarise(connection: &Connection, report: Option<File>) -> Result<()> {
+fn summarise(connection: &Connection, report: Option<&Path>) -> Result<()> {
     let figures = stats::fetch(connection)?;
     for line in stats::summary(&figures).lines() {
         note(line);
     }
-    let write = |mut file: File| {
-        Ok::<_, io::Error>(writeln!(file, "{}", serde_json::to_string_pretty(&figures)?)?)
-    };
-    report.map_or(Ok(()), write).context("cannot write the report")
+    report.map_or(Ok(()), |path| {
+        write_report(path, &(serde_json::to_string_pretty(&figures)? + "\n"))
+    })
+}
+
+fn write_report(path: &Path, text: &str) -> Result<()> {
+    crate::check_output(path)?;
+    fs::write(path, text).with_context(|| format!("cannot write the report {}", path.display()))
 }
 
 /// Other `run`s may have come to rely on this one's daemon. Any signal ends the wait.
@@ -240,7 +266,7 @@ fn wait_for_other_users(server: &Server, dir: &Path, events: &Events) {
     const TICK: Duration = Duration::from_millis(5);
     /// This process's own connection takes a moment to be seen closed.
     const TICKS_BEFORE_SAYING: u32 = 200;
-    for tick in (0..).take_while(|_| server.watchers() > 0) {
+    for tick in (0..).take_while(|_| !server.close_if_unwatched()) {
         if tick == TICKS_BEFORE_SAYING {
             note(format_args!(
                 "serving {} until the other commands that use it end",

@@ -24,6 +24,7 @@ pub struct Arguments {
 }
 
 pub fn main(arguments: &Arguments) -> Result<()> {
+    arguments.output.as_deref().map_or(Ok(()), crate::check_output)?;
     let mut config = Config::default();
     (config.channels, config.nodes, config.controllers) =
         (arguments.channels, arguments.table_nodes, arguments.controllers);

@@ -77,7 +77,7 @@ pub struct Wear {
     pub lines: u64,
     /// Lines written at least once.
     pub lines_written: u64,
-    /// Row writes to all lines, and to the one that has had most.
+    /// Writes to all lines, and to the one that has had most.
     pub total: u64,
     pub most: u64,
 }

@@ -88,11 +88,20 @@ fn all_1023_channels_share_the_full_rate_at_4k() {
 
 #[test]
 fn small_readers_get_a_fifth_of_the_link_beside_large_ones() {
-    let mut workload = load(RandRead, 4096, 1, 4, 300);
-    workload.jobs.push(Job { rw: RandRead, bs: 512 << 10, iodepth: 1, channels: 4 });
-    // The large readers' unfinished requests are not counted, so this compares with all the link can carry.
-    let all = LINK * 128.0 / 152.0;
-    assert!(run(workload).jobs[0].bytes_per_second >= 0.2 * all);
+    for iodepth in [1, 2] {
+        let mut workload = load(RandRead, 4096, 1, 4, 200);
+        workload.jobs.push(Job { rw: RandRead, bs: 512 << 10, iodepth, channels: 4 });
+        // Unfinished large requests are not counted, so this compares with all that the link carries.
+        assert!(run(workload).jobs[0].bytes_per_second >= 0.2 * LINK * 128.0 / 152.0);
+    }
+}
+
+#[test]
+fn beside_sixteen_busy_channels_a_reader_waits_for_a_stripe_of_each() {
+    let mut workload = load(RandRead, 4096, 1, 1, 60);
+    workload.jobs.push(Job { rw: RandRead, bs: 64 << 10, iodepth: 4, channels: 16 });
+    workload.extents = Some(16);
+    assert!((1..(16 + 6) * 4900).contains(&run(workload).jobs[0].latency_ns.max));
 }
 
 #[test]

@@ -57,6 +57,8 @@ pub(crate) struct Channel {
     pub doorbells: Doorbells,
     /// The set of tags that have been rung and not seen to end.
     pub outstanding: u64,
+    /// The tags up to the one last relayed.
+    had_turn: u64,
     rung: [(u64, Operation); Tag::COUNT],
     latencies: Latencies,
 }
@@ -69,16 +71,20 @@ impl Channel {
             bus_address,
             doorbells,
             outstanding: 0,
+            had_turn: 0,
             rung,
             latencies: Latencies::default(),
         }
     }
 
-    /// Empties a doorbell slot, and returns what the client had stored there.
-    pub fn take_doorbell(&self, tag: Tag) -> Option<Command> {
-        let slot = self.memory.word(memory::doorbell(tag));
+    /// Empties the next full doorbell slot, and returns what the client had stored there.
+    pub fn take_doorbell(&mut self) -> Option<(Tag, Command)> {
+        let slot = |tag| self.memory.word(memory::doorbell(tag));
+        let mut in_turn = Tag::each_in(!self.had_turn).chain(Tag::each_in(self.had_turn));
         // Only reading an empty slot leaves its cache line shared with the client.
-        (slot.load(SeqCst) != 0).then(|| Command(slot.swap(0, SeqCst)))
+        let tag = in_turn.find(|&tag| slot(tag).load(SeqCst) != 0)?;
+        self.had_turn = tag.bit() | (tag.bit() - 1);
+        Some((tag, Command(slot(tag).swap(0, SeqCst))))
     }
 
     pub fn note_rung(&mut self, tag: Tag, command: Command, now_ns: u64) {

@@ -13,6 +13,7 @@ use moneta_abi::{ChannelId, Command, Tag, memory};
 
 use crate::channel::{Channel, Done, Usage};
 use crate::permissions::Permissions;
+use crate::relay::Rota;
 use crate::{Backend, BackendError, ChannelMemory, Clock, Error, Media, Result};
 
 /// A simulated request takes milliseconds of wall time, and its client spins through them.
@@ -52,8 +53,7 @@ pub struct Device {
     media: Media,
     pub(crate) channels: BTreeMap<ChannelId, Channel>,
     pub(crate) permissions: Permissions,
-    /// The open channels whose doorbells are relayed.
-    relayed: Vec<ChannelId>,
+    relayed: Rota,
     relay_awake: bool,
     spare_cores: usize,
     spin: Duration,
@@ -86,7 +86,7 @@ impl Device {
             media: media.clone(),
             channels: BTreeMap::new(),
             permissions: Permissions::new(geometry.nodes),
-            relayed: Vec::new(),
+            relayed: Rota::default(),
             relay_awake: false,
             spare_cores: std::thread::available_parallelism().map_or(0, |cores| cores.get() - 1),
             spin: LONG_SPIN,
@@ -191,7 +191,7 @@ impl Device {
         self.store(registers::CHANNEL_SETUP, setup);
         self.channels.insert(channel, Channel::new(Arc::clone(&memory), bus_address, doorbells));
         if doorbells == Doorbells::Relayed {
-            self.relayed.push(channel);
+            self.relayed.add(channel);
         }
         Ok(OpenChannel { id: channel, memory, descriptor })
     }
@@ -201,14 +201,14 @@ impl Device {
         if channel == ChannelId::DRIVER || !self.channels.contains_key(&channel) {
             return Ok(Usage::default());
         }
-        self.relayed.retain(|&other| other != channel);
+        self.relayed.remove(channel);
         let number = channel.index() as u64;
         self.store(registers::CHANNEL_SETUP, channel_setup::CHANNEL.put(number));
         self.permissions.revoke(channel, 0, u32::MAX);
         self.send_table_changes()?;
 
         let idle = channel_probe::CHANNEL.put(number) | channel_probe::IDLE.put(1);
-        self.wait("drain a channel", |device| {
+        self.wait_for_commands(2 * Tag::COUNT, "drain a channel", |device| {
             device.store(registers::CHANNEL_PROBE, channel_probe::CHANNEL.put(number));
             Ok(device.load(&[registers::CHANNEL_PROBE.offset])? == [idle])
         })?;
@@ -243,17 +243,9 @@ impl Device {
     /// Relays doorbells, lets the device run a little, and passes on what it finished. Returns
     /// whether it has more to do.
     pub fn step(&mut self) -> Result<bool> {
-        let mut waiting = 0;
-        for &channel in &self.relayed {
-            let state = self.channels.get_mut(&channel).expect("relayed channels are open");
-            for tag in Tag::all() {
-                if let Some(command) = state.take_doorbell(tag) {
-                    state.note_rung(tag, command, self.backend.now_ns());
-                    self.backend.store(registers::doorbell(channel, tag), command.0);
-                }
-            }
-            waiting += state.outstanding.count_ones() as usize;
-        }
+        let doorbells_left = self.relayed.relay(&mut self.channels, &mut *self.backend);
+        let outstanding = |channel| self.channels[channel].outstanding.count_ones() as usize;
+        let waiting: usize = self.relayed.channels().map(outstanding).sum();
         self.advise_spinning(if waiting > self.spare_cores { SHORT_SPIN } else { LONG_SPIN });
 
         let progress = self.using_backend(|backend| backend.poll())?;
@@ -262,7 +254,7 @@ impl Device {
         } else if progress.statuses || progress.idle {
             self.reap();
         }
-        let busy = !progress.idle || progress.interrupt;
+        let busy = !progress.idle || progress.interrupt || doorbells_left;
         if !busy {
             // A client has cleared these statuses unseen, or the device dropped their doorbells.
             self.channels.values_mut().for_each(|state| state.outstanding = 0);
@@ -290,7 +282,7 @@ impl Device {
     }
 
     fn tell_clients(&self, word: usize, value: u64) {
-        for channel in &self.relayed {
+        for channel in self.relayed.channels() {
             self.channels[channel].memory.word(word).store(value, SeqCst);
         }
     }
@@ -299,13 +291,23 @@ impl Device {
     pub fn wait(
         &mut self,
         what: &str,
+        finished: impl FnMut(&mut Self) -> Result<bool>,
+    ) -> Result<()> {
+        self.wait_for_commands(1, what, finished)
+    }
+
+    /// As `wait`, with the time for several commands one after another.
+    fn wait_for_commands(
+        &mut self,
+        commands: usize,
+        what: &str,
         mut finished: impl FnMut(&mut Self) -> Result<bool>,
     ) -> Result<()> {
         // The longest request may be ahead on every physical tag, and waiting in every channel.
         let backlog_ns =
             (Tag::COUNT + self.channels.len()) as u64 * self.media.longest_request_ns();
         let scheduling_ns = if self.clock() == Clock::Wall { 10_000_000_000 } else { 0 };
-        let deadline = self.now_ns() + backlog_ns + scheduling_ns;
+        let deadline = self.now_ns() + commands as u64 * backlog_ns + scheduling_ns;
         let mut busy = true;
         while !finished(self)? {
             if !busy || self.now_ns() > deadline {

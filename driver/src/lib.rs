@@ -13,6 +13,7 @@ mod memory;
 mod own_io;
 mod percentiles;
 mod permissions;
+mod relay;
 mod shared;
 
 pub use backend::{Backend, BackendError, Clock, Progress};

@@ -38,6 +38,8 @@ pub enum Error {
         "cannot open /dev/fuse: {0}. Load the fuse module (modprobe fuse); in a container, add --device /dev/fuse --cap-add SYS_ADMIN"
     )]
     NoFuse(io::Error),
+    #[error("this user may not open /dev/fuse. Use sudo, or have root run: chmod 666 /dev/fuse")]
+    FuseDenied,
     #[error("cannot mount on {}: {error}. Name a directory that you own; without root, install fuse3", dir.display())]
     Mount { dir: PathBuf, error: io::Error },
     #[error("cannot {what}: {error}")]

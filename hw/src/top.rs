@@ -86,6 +86,7 @@ impl Logic for Core {
         // Settings.
         self.held_link.d.next = self.link.val();
         self.transmitter.link.next = self.held_link.q.val();
+        self.receiver.id.next = self.held_link.q.val().id;
         self.dma_read.link.next = self.held_link.q.val();
         self.dma_write.link.next = self.held_link.q.val();
         self.sizer.lines.next = self.media_lines.val();
@@ -180,7 +181,7 @@ impl Logic for Core {
         self.statistics.reported.next.ignored_packet =
             self.receiver.ignored.val() || self.dma_read.unexpected.val();
         self.statistics.reported.next.lookup = self.protection.walk_started.val();
-        self.statistics.reported.next.lookup_cycle = self.protection.walking.val();
+        self.statistics.reported.next.lookup_cycle = self.protection.checking.val();
         self.statistics.reported.next.table_update = self.protection.applied.val();
         self.statistics.reported.next.tag_stall = self.channels.out_of_tags.val();
         self.statistics.reported.next.buffer_stall = self.scheduler.out_of_buffers.val();

@@ -8,7 +8,7 @@ use moneta_abi::media::{LINE_BYTES, MAX_CONTROLLERS, Shape};
 use crate::ImageError;
 
 /// Every version starts with these bytes and then its 32-bit number.
-const MAGIC: [u8; 8] = *b"MONETAIM";
+pub const MAGIC: [u8; 8] = *b"MONETAIM";
 pub const VERSION: u32 = 1;
 /// The magic, then the version, the controllers, the lines, and a CRC-32 of all before it.
 pub const BYTES: usize = 24;
@@ -74,7 +74,7 @@ pub fn port_offset(shape: Shape, controller: usize) -> u64 {
     (1 + controller as u64 * shape.port_lines()) * LINE_BYTES
 }
 
-/// After the last controller's lines comes a count of row writes for each line.
+/// After the last controller's lines comes a count of writes for each line.
 pub fn wear_offset(shape: Shape, controller: usize, line: u64) -> u64 {
     port_offset(shape, shape.controllers)
         + (controller as u64 * shape.port_lines() + line) * WEAR_COUNT_BYTES

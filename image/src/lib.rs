@@ -120,7 +120,7 @@ impl Image {
         if new == old { Ok(()) } else { self.storage.write(offset, &new) }
     }
 
-    /// Counts a row write against the line that holds `word`.
+    /// Counts a write against the line that holds `word`.
     pub fn count_wear(&mut self, controller: usize, word: u64) -> Result<(), ImageError> {
         self.word_offset(controller, word)?;
         let offset = header::wear_offset(self.shape, controller, word / WORDS_PER_LINE);
@@ -128,7 +128,7 @@ impl Image {
         self.storage.write(offset, &count.to_le_bytes())
     }
 
-    /// The row writes that each of a controller's lines for data has had, the gap included.
+    /// The writes that each of a controller's lines for data has had, the gap included.
     pub fn line_wear(&self, controller: usize) -> Result<Vec<u32>, ImageError> {
         let [start, end] = [0, self.shape.lines + 1]
             .map(|line| header::wear_offset(self.shape, controller, line.into()));
@@ -204,6 +204,14 @@ impl Image {
     pub fn flush(&mut self) -> Result<(), ImageError> {
         self.storage.flush()
     }
+}
+
+/// Whether a file starts as an image of any version does.
+pub fn is_image(path: &Path) -> bool {
+    let mut start = [0; header::MAGIC.len()];
+    path.is_file()
+        && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
+        && start == header::MAGIC
 }
 
 /// Opens a regular file and keeps every other moneta away from it.

@@ -144,6 +144,16 @@ fn truncation_revokes_a_grant_and_a_lie_about_growth_goes_no_further_than_one() 
 }
 
 #[test]
+fn a_process_gets_at_most_four_channels() {
+    let place = Place::formatted("4M");
+    let daemon = place.serve();
+    let mount = File::open(place.path("d")).unwrap();
+    let attempts = [(); 5].map(|()| Client::attach(&mount));
+    assert_eq!(attempts.each_ref().map(Result::is_ok), [true, true, true, true, false]);
+    daemon.stop();
+}
+
+#[test]
 fn a_killed_client_keeps_its_growth_and_gives_back_its_channel() {
     let place = Place::formatted("64M");
     let daemon = place.serve();

@@ -88,7 +88,7 @@ fn a_full_device() {
     assert!(paths(&place.report()).1 >= 10);
 
     let script = "cd d; cmp kept ../data; cmp -n $(stat -c %s cut) cut ../data; stat -c %s cut; rm filler; cp ../data none; cmp none ../data";
-    assert_eq!(succeed(&mut place.run(&["sh", "-ec", script])), "155648\n");
+    assert_eq!(succeed(&mut place.run(&["sh", "-ec", script])), "147456\n");
 }
 
 #[test]
@@ -125,6 +125,10 @@ fn options_that_make_no_sense() {
         ("serve a.img m.toml", &["m.toml"]),
         ("run --image a.img --report no/such.json true", &["no/such.json"]),
         ("run --completion never true", &["auto, dma, forward and sleep"]),
+        ("run --image a.img --report a.img true", &["a.img is an image"]),
+        ("serve a.img d --wave a.img", &["a.img is an image"]),
+        ("verilog --output a.img", &["a.img is an image"]),
+        ("run --image b.img --dir . true", &["would hide it"]),
         ("stats .", &["moneta serve"]),
         ("bench --rw sideways", &["randread"]),
         ("bench --rw read --bs 2M", &["1 byte to 1 MiB"]),
@@ -136,4 +140,5 @@ fn options_that_make_no_sense() {
         refuse(&mut place.moneta(&command.split(' ').collect::<Vec<_>>()), words);
     }
     assert!(!place.path("b.img").exists());
+    succeed(&mut place.run(&["true"]));
 }

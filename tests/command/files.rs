@@ -90,6 +90,26 @@ fn a_listing_is_whole_while_its_entries_are_removed() {
 }
 
 #[test]
+fn a_name_that_is_replaced_again_and_again_always_opens() {
+    same_as_host(|dir| {
+        create(dir.join("name"));
+        let failures = std::thread::scope(|threads| {
+            let replacer = threads.spawn(|| {
+                for _ in 0..100 {
+                    create(dir.join("new"));
+                    fs::rename(dir.join("new"), dir.join("name")).unwrap();
+                }
+            });
+            std::iter::repeat_with(|| File::open(dir.join("name")))
+                .take_while(|_| !replacer.is_finished())
+                .filter(Result::is_err)
+                .count()
+        });
+        see!(failures);
+    });
+}
+
+#[test]
 fn modes_and_times() {
     same_as_host(|dir| {
         let file = create(dir.join("f"));
@@ -188,7 +208,7 @@ fn statfs_follows_the_space_that_files_keep() {
         rustix::fs::statvfs(place.path("d")).map(|about| about.f_bfree * about.f_frsize).unwrap()
     };
     let empty = free();
-    assert_eq!(empty, (60 << 20) - 8192);
+    assert_eq!(empty, (60 << 20) - 16_384);
     succeed(&mut place.run(&["dd", "if=/dev/urandom", "of=d/f", "bs=10000", "count=10"]));
     eventually("the blocks allocated ahead come back", || free() == empty - 25 * 4096);
     fs::remove_file(place.path("d/f")).unwrap();

@@ -245,6 +245,34 @@ fn appends_land_at_the_end_that_direct_writes_have_made() {
 }
 
 #[test]
+fn calls_that_use_the_kernels_idea_of_the_size_see_direct_growth() {
+    let paths = same_as_host(|dir| {
+        let (_reader, pipe) = io::pipe().unwrap();
+        for (call, name) in ["copy", "send", "splice", "flag", "append"].into_iter().enumerate() {
+            let file = create(dir.join(name));
+            let mut appender = File::options().append(true).open(dir.join(name)).unwrap();
+            appender.write_all(b"start").unwrap();
+            file.write_all_at(b"grown", 5).unwrap();
+            let [from, to, pipe] = [file.as_raw_fd(), file.as_raw_fd(), pipe.as_raw_fd()];
+            let (mut source, mut target, tail) = (5, 20, [IoSlice::new(b"end")]);
+            // SAFETY: the pointers are to locals, and `IoSlice` is laid out as `iovec`.
+            see!(unsafe {
+                match call {
+                    0 => libc::copy_file_range(from, &raw mut source, to, &raw mut target, 5, 0),
+                    1 => libc::sendfile(pipe, from, &raw mut source, 50),
+                    2 => libc::splice(from, &raw mut source, pipe, std::ptr::null_mut(), 50, 0),
+                    3 => libc::pwritev2(to, tail.as_ptr().cast(), 1, 0, libc::RWF_APPEND),
+                    _ => appender.write(b"end").and_then(|_| appender.stream_position()).unwrap()
+                        as isize,
+                }
+            });
+            see!(whole(&file));
+        }
+    });
+    went!(paths, (2.., 5, 3.., 8));
+}
+
+#[test]
 fn a_shared_mapping_and_writes_see_each_other() {
     let paths = same_as_host(|dir| {
         let file = create(dir.join("f"));

@@ -100,6 +100,18 @@ fn a_daemon_that_run_started_stays_for_another_run() {
 }
 
 #[test]
+fn runs_that_come_and_go_hand_the_directory_over() {
+    let place = Place::formatted("4M");
+    let start = |index: u64| {
+        std::thread::sleep(Duration::from_millis(index * 7));
+        let line = ["run", "--image", "a.img", "--dir", "d", "touch", &format!("d/{index}")];
+        Process::spawn(place.moneta(&line).stderr(Stdio::null()))
+    };
+    assert!((0..16).map(start).collect::<Vec<_>>().iter_mut().all(|run| run.wait().success()));
+    assert_eq!(succeed(&mut place.run(&["ls", "d"])).lines().count(), 16);
+}
+
+#[test]
 fn an_idle_daemon_sleeps_until_a_client_rings() {
     let place = Place::formatted("4M");
     let daemon = place.serve();

@@ -10,12 +10,13 @@ use std::sync::atomic::Ordering;
 use moneta_abi::memory::{DMA_BYTES, STATUS_TABLE, WINDOW_BITS};
 use moneta_driver::ChannelMemory;
 
-use crate::link::{FLIGHT, HOST_MEMORY, Sizes, Ticks, Wire};
+use crate::link::{HOST_MEMORY, Sizes, Ticks, Wire};
 use crate::stress::Stress;
 use crate::tlp::{self, Completion, DEVICE_ID, HOST_ID, Malformed, Request, Tlp};
 
 /// The endpoint takes beats while it has fewer bytes than this waiting for the wire.
 const TRANSMIT_BUFFER: Ticks = 256;
+const MSI_BYTES: Ticks = 4;
 /// Without extended tags, a requester has this many.
 pub const TAGS: usize = 32;
 /// Under stress, a completion is up to 2 µs late.
@@ -134,7 +135,8 @@ impl Host {
 
     /// The device has asked for an MSI, which queues behind its earlier packets.
     pub fn interrupt(&mut self, now: Ticks) {
-        self.interrupt_at.get_or_insert(now + self.up.backlog(now) + FLIGHT);
+        let arrival = self.up.carry_request(now, MSI_BYTES);
+        self.interrupt_at.get_or_insert(arrival);
     }
 
     pub fn take_interrupt(&mut self, now: Ticks) -> bool {

@@ -11,7 +11,7 @@ pub type Ticks = u64;
 
 pub const TICKS_PER_CYCLE: Ticks = 2 * moneta_abi::CYCLE_NS;
 /// 400 ns each way.
-pub const FLIGHT: Ticks = 800;
+const FLIGHT: Ticks = 800;
 /// 100 ns to read host memory.
 pub const HOST_MEMORY: Ticks = 200;
 /// Header, sequence number, CRC and framing.
@@ -48,8 +48,18 @@ impl Wire {
             Tlp::Request(_) => REQUEST_OVERHEAD,
             Tlp::Completion(_) => COMPLETION_OVERHEAD,
         };
-        self.free_at = self.free_at.max(now) + overhead + packet.payload_bytes() as Ticks;
-        self.in_flight.push_back((self.free_at + FLIGHT, packet));
+        let arrival = self.carry(now, overhead + packet.payload_bytes() as Ticks);
+        self.in_flight.push_back((arrival, packet));
+    }
+
+    /// Takes the wire for a request that the caller delivers itself, and returns when it arrives.
+    pub fn carry_request(&mut self, now: Ticks, payload: Ticks) -> Ticks {
+        self.carry(now, REQUEST_OVERHEAD + payload)
+    }
+
+    fn carry(&mut self, now: Ticks, bytes: Ticks) -> Ticks {
+        self.free_at = self.free_at.max(now) + bytes;
+        self.free_at + FLIGHT
     }
 
     /// The next packet that has arrived by `now`, and when it did.

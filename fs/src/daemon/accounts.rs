@@ -11,6 +11,7 @@ use crate::process;
 pub type AccountId = u64;
 pub const EVERYTHING: AccountId = 0;
 
+const MOST_WATCHERS: usize = 256;
 const MOST_ANCESTORS: usize = 256;
 
 #[derive(Clone, Copy)]
@@ -33,6 +34,7 @@ pub struct Account {
 pub struct Accounts {
     each: HashMap<AccountId, Account>,
     last_id: AccountId,
+    closed: bool,
     /// The accounts that each client is in, and that each handle's latest user is in.
     clients: HashMap<ClientKey, Vec<AccountId>>,
     handles: HashMap<HandleId, (u32, Vec<AccountId>)>,
@@ -47,10 +49,25 @@ impl Account {
 impl Accounts {
     pub fn new(counters: Counters) -> Self {
         let each = HashMap::from([(EVERYTHING, Account::new(0, counters))]);
-        Self { each, last_id: EVERYTHING, clients: HashMap::new(), handles: HashMap::new() }
+        Self {
+            each,
+            last_id: EVERYTHING,
+            closed: false,
+            clients: HashMap::new(),
+            handles: HashMap::new(),
+        }
     }
 
-    pub fn watchers(&self) -> usize {
+    pub fn close_if_unwatched(&mut self) -> bool {
+        self.closed |= self.watchers() == 0;
+        self.closed
+    }
+
+    pub fn takes_watchers(&self) -> bool {
+        !self.closed && self.watchers() < MOST_WATCHERS
+    }
+
+    fn watchers(&self) -> usize {
         self.each.len() - 1
     }
 

@@ -80,6 +80,12 @@ fn describe(files: &mut Files, ino: Ino) -> Outcome<(Duration, FileAttr)> {
     Ok((if described.kind == FileType::RegularFile { Duration::ZERO } else { LONG }, described))
 }
 
+/// As `describe`, for a reply that makes the kernel hold the inode until it sends `forget`.
+fn hand_over(files: &mut Files, ino: Ino) -> Outcome<(Duration, FileAttr)> {
+    files.volume.pin(ino)?;
+    describe(files, ino)
+}
+
 fn rights(flags: i32) -> Rights {
     match flags & libc::O_ACCMODE {
         libc::O_RDONLY => Rights::READ,
@@ -109,7 +115,7 @@ impl Fuse {
     }
 
     fn entry(&self, reply: ReplyEntry, work: impl FnOnce(&mut Files) -> Outcome<Ino>) {
-        let found = self.with_files(|files| work(files).and_then(|ino| describe(files, ino)));
+        let found = self.with_files(|files| work(files).and_then(|ino| hand_over(files, ino)));
         send!(reply, found, |(keep, attributes)| reply.entry_with_ttls(
             &keep,
             &LONG,
@@ -123,7 +129,9 @@ impl Fuse {
     }
 
     fn make(&self, reply: ReplyEntry, parent: INodeNo, name: &OsStr, new: NewInode) {
-        self.entry(reply, |files| files.volume.create(parent.0, Some(name.as_bytes()), new));
+        self.entry(reply, |files| {
+            files.reclaiming(|files| files.volume.create(parent.0, Some(name.as_bytes()), new))
+        });
     }
 
     fn make_open(
@@ -135,8 +143,10 @@ impl Fuse {
         flags: i32,
     ) {
         let made = self.with_files(|files| {
-            let ino = files.volume.create(parent.0, name.map(OsStr::as_bytes), new)?;
-            Ok((files.open(ino, rights(flags))?, describe(files, ino)?))
+            let ino = files.reclaiming(|files| {
+                files.volume.create(parent.0, name.map(OsStr::as_bytes), new)
+            })?;
+            Ok((files.open(ino, rights(flags))?, hand_over(files, ino)?))
         });
         send!(reply, made, |(handle, (keep, mut attributes))| {
             // The kernel takes away the link that it expects a nameless file to come with.
@@ -159,12 +169,9 @@ impl Filesystem for Fuse {
         self.entry(reply, |files| files.volume.lookup(parent.0, name.as_bytes()));
     }
 
-    fn forget(&self, _: &Request, ino: INodeNo, _: u64) {
-        let forget = |files: &mut Files| {
-            files.volume.forget(ino.0);
-            Ok(())
-        };
-        self.with_files(forget).ok();
+    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        // It fails only if the device has, which the relay reports.
+        self.with_files(|files| files.volume.unpin(ino.0, lookups)).ok();
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -502,7 +509,7 @@ impl Filesystem for Fuse {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let (block, name) = (BLOCK_BYTES as u32, MAX_NAME_BYTES as u32);
-        send!(reply, self.with_files(|files| Ok(files.volume.room())), |room| {
+        send!(reply, self.with_files(|files| Ok(files.room())), |room| {
             reply.statfs(
                 room.blocks,
                 room.free_blocks,

@@ -29,6 +29,8 @@ struct Daemon {
     id: u64,
     /// Anyone can connect to the socket, but only those who can open the mount learn this.
     ticket: u64,
+    /// The image's absolute path, for reports.
+    image: String,
     accounts: Mutex<Accounts>,
     /// `None` once the daemon has stopped.
     files: Mutex<Option<Files>>,
@@ -59,6 +61,7 @@ impl Server {
     /// because the device failed or someone unmounted it. [`stop`](Self::stop) is still needed then.
     pub fn start(
         device: Device,
+        image: &Path,
         dir: &Path,
         on_end: impl Fn() + Clone + Send + 'static,
     ) -> Result<Self, Error> {
@@ -68,6 +71,7 @@ impl Server {
         let daemon = Arc::new(Daemon {
             id: crate::random(),
             ticket: crate::random(),
+            image: image.to_string_lossy().into(),
             accounts,
             files,
             driver,
@@ -81,9 +85,9 @@ impl Server {
         Ok(Self { daemon, mount, listener, relay })
     }
 
-    /// How many `moneta run` commands are using the mount.
-    pub fn watchers(&self) -> usize {
-        self.daemon.accounts.lock().watchers()
+    /// If no `moneta run` is using the mount, refuses any more, and returns true.
+    pub fn close_if_unwatched(&self) -> bool {
+        self.daemon.accounts.lock().close_if_unwatched()
     }
 
     /// Unmounts, and leaves the image clean. Programs that still have files open get errors.

@@ -18,9 +18,10 @@ const SUBTYPE: &str = "moneta";
 
 pub fn check_fuse() -> Result<(), Error> {
     match File::options().read(true).write(true).open("/dev/fuse") {
-        // fusermount3 may be allowed where its user is not.
-        Err(error) if error.kind() != io::ErrorKind::PermissionDenied => Err(Error::NoFuse(error)),
-        _ => Ok(()),
+        Ok(_) => Ok(()),
+        // fusermount3 opens it with its user's rights too.
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Err(Error::FuseDenied),
+        Err(error) => Err(Error::NoFuse(error)),
     }
 }
 

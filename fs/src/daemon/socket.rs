@@ -28,7 +28,8 @@ use crate::{Outcome, io_failure};
 
 /// Beyond this many connections, the oldest that is not watching anything is dropped.
 const MOST_CONNECTIONS: usize = 512;
-const MOST_WATCHERS: usize = 256;
+/// Each channel gets a turn, so many would let one process crowd out the others.
+const MOST_CHANNELS_PER_PROCESS: usize = 4;
 
 pub struct Listener {
     stop: Arc<OwnedFd>,
@@ -168,7 +169,7 @@ impl Peers {
             ),
             Request::Watch { .. } => {
                 let mut accounts = daemon.accounts.lock();
-                if connection.account != EVERYTHING || accounts.watchers() >= MOST_WATCHERS {
+                if connection.account != EVERYTHING || !accounts.takes_watchers() {
                     return Err(Errno::BUSY);
                 }
                 let counters = daemon.driver.lock().counters().map_err(io_failure)?;
@@ -181,6 +182,11 @@ impl Peers {
     fn attach(&mut self, pid: Pid, preload: bool) -> Outcome<(ClientKey, OwnedFd)> {
         // The library asks once, so a second request comes from the program that the first became.
         self.detach(|process| preload && process.preload && process.pid == pid);
+        if self.processes.iter().filter(|process| process.pid == pid).count()
+            >= MOST_CHANNELS_PER_PROCESS
+        {
+            return Err(Errno::BUSY);
+        }
         let ended = pidfd_open(pid, PidfdFlags::empty())?;
         let (key, memory) = self
             .daemon

@@ -16,6 +16,7 @@ use crate::{Outcome, io_failure};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Stats {
+    pub image: String,
     pub backend: String,
     /// Of the latencies.
     pub clock: Clock,
@@ -46,7 +47,7 @@ pub struct Stats {
     pub free_bytes: u64,
 }
 
-/// Row writes to each 8 KiB line of the media, which is one row unless the media's are smaller.
+/// Writes to each 8 KiB row of the media. With smaller rows it bounds the wear of each inside one.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Wear {
@@ -75,7 +76,7 @@ impl Daemon {
                 .into_iter()
                 .filter_map(|key| files.usage(key))
                 .for_each(|usage| account.usage.add(&usage));
-            Ok(files.volume.room())
+            Ok(files.room())
         })?;
 
         let mut device = self.driver.lock();
@@ -89,6 +90,7 @@ impl Daemon {
         });
         let of_controllers = |&counter| (key(counter), counters.each_controller(counter).collect());
         Ok(Stats {
+            image: self.image.clone(),
             backend: device.backend_name().into(),
             clock: device.clock(),
             media: device.media().clone(),

@@ -5,6 +5,7 @@
 use std::ops::Range;
 
 use moneta_abi::BLOCK_BYTES;
+use moneta_abi::media::LINE_BYTES;
 use moneta_driver::Device;
 
 use crate::Error;
@@ -13,8 +14,9 @@ use crate::Error;
 const MAGIC: [u8; 8] = *b"MONETAFS";
 const VERSION: u64 = 1;
 const BYTES: usize = MAGIC.len() + 7 * 8 + 4;
-/// One is always whole while the other is written.
-const COPIES: [u64; 2] = [0, BLOCK_BYTES];
+/// One is always whole while the other is written. Each has a line of the media to itself.
+const COPIES: [u64; 2] = [0, LINE_BYTES];
+const LOG_BLOCK: u64 = 2 * LINE_BYTES / BLOCK_BYTES;
 
 /// Each half of the log gets this share of the array, within these numbers of blocks.
 const LOG_SHARE: u64 = 32;
@@ -48,11 +50,11 @@ impl Superblock {
     }
 
     pub fn log_address(&self) -> u64 {
-        COPIES.len() as u64 * BLOCK_BYTES + self.half * self.log_bytes()
+        LOG_BLOCK * BLOCK_BYTES + self.half * self.log_bytes()
     }
 
     pub fn data_blocks(&self) -> Range<u32> {
-        (COPIES.len() as u64 + 2 * self.log_blocks) as u32..self.blocks as u32
+        (LOG_BLOCK + 2 * self.log_blocks) as u32..self.blocks as u32
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -80,7 +82,7 @@ impl Superblock {
         }
         let found = Self { sequence, blocks, log_blocks, half, nonce, sealed_bytes };
         let fits = blocks <= capacity / BLOCK_BYTES
-            && (LOG_BLOCKS.0..blocks.saturating_sub(1) / 2).contains(&log_blocks)
+            && (LOG_BLOCKS.0..blocks.saturating_sub(LOG_BLOCK) / 2).contains(&log_blocks)
             && half <= 1
             && sequence < u64::MAX / 2
             && sealed_bytes <= found.log_bytes();
@@ -104,6 +106,19 @@ impl Superblock {
             [Ok(only), _] | [_, Ok(only)] => Ok(only),
             [Err(Error::Unformatted), Err(error)] | [Err(error), _] => Err(error),
         }
+    }
+
+    /// Rewrites a copy that a crash left torn or behind, which the next commit would rely on.
+    pub fn repair(&self, device: &mut Device) -> moneta_driver::Result<()> {
+        for address in COPIES {
+            let mut bytes = [0; BYTES];
+            device.read(address, &mut bytes)?;
+            if bytes[..] != self.encode() {
+                device.flush()?;
+                device.write(address, &self.encode())?;
+            }
+        }
+        device.flush()
     }
 
     /// Makes everything written so far stable, and then this the current superblock.

@@ -14,7 +14,7 @@ use rustix::io::Errno;
 pub use clients::ClientKey;
 
 use crate::format::{Attributes, Ino};
-use crate::volume::{Allocation, Inode, Volume};
+use crate::volume::{Allocation, Inode, Room, Volume};
 use crate::{Error, Outcome, process};
 use clients::Client;
 use leases::Leases;
@@ -111,14 +111,15 @@ impl Files {
         let file = self.open.get_mut(&ino).expect("a handle's file is open");
         file.handles -= 1;
         file.writers -= usize::from(rights.write);
-        if file.handles == 0 {
+        let (is_last, has_writers) = (file.handles == 0, file.writers > 0);
+        if is_last {
             self.open.remove(&ino);
-            self.volume.unpin(ino)
-        } else if file.writers == 0 && !self.volume.inode(ino)?.is_settled() {
-            self.exclusively(ino, |volume| volume.settle(ino))
-        } else {
-            Ok(())
         }
+        let inode = self.volume.inode(ino)?;
+        if !has_writers && !inode.is_settled() && inode.names > 0 {
+            self.exclusively(ino, |volume| volume.settle(ino))?;
+        }
+        self.volume.unpin(ino, 1)
     }
 
     pub fn read(&mut self, handle: HandleId, offset: u64, length: u64) -> Outcome<Vec<u8>> {
@@ -191,12 +192,28 @@ impl Files {
         work(&mut self.volume)
     }
 
-    /// If `work` finds no room, takes back what open files hold ahead of their ends and tries again.
-    fn reclaiming<T>(&mut self, mut work: impl FnMut(&mut Self) -> Outcome<T>) -> Outcome<T> {
+    /// Files with no name that nobody has open. The kernel is about to let go of them.
+    fn abandoned(&self) -> Vec<Ino> {
+        self.volume.orphans().filter(|ino| !self.open.contains_key(ino)).collect()
+    }
+
+    pub fn room(&self) -> Room {
+        let blocks = |ino| self.volume.inode(ino).map_or(0, |inode| inode.extents.blocks());
+        let room = self.volume.room();
+        Room {
+            free_blocks: room.free_blocks + self.abandoned().into_iter().map(blocks).sum::<u64>(),
+            ..room
+        }
+    }
+
+    /// If `work` finds no room, takes back abandoned files and what open ones hold ahead of their
+    /// ends, and tries again.
+    pub fn reclaiming<T>(&mut self, mut work: impl FnMut(&mut Self) -> Outcome<T>) -> Outcome<T> {
         match work(self) {
             Err(Errno::NOSPC) => {}
             outcome => return outcome,
         }
+        self.abandoned().into_iter().try_for_each(|ino| self.volume.unpin(ino, u64::MAX))?;
         for ino in self.open_inodes() {
             if !self.current(ino)?.is_settled() {
                 self.exclusively(ino, |volume| volume.settle(ino))?;

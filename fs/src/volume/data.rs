@@ -20,6 +20,8 @@ use crate::{Outcome, io_failure};
 const AHEAD_BYTES: (u64, u64) = (64 << 10, 1 << 20);
 /// Nothing is allocated ahead once less than this share of the blocks is free.
 const AHEAD_NEEDS_FREE: u64 = 8;
+/// A file with this share of its blocks is taken to be on its way to having them all.
+const DENSE_SHARE: u64 = 4;
 const EXTENTS_PER_TRANSACTION: usize = 1024;
 
 /// The modes of `fallocate`.
@@ -88,14 +90,19 @@ impl Volume {
     pub fn prepare_direct_write(&mut self, ino: Ino, offset: u64, length: u64) -> Outcome<()> {
         let (file, room) = (self.file(ino)?, self.room());
         let mut range = within_limit(offset, length.clamp(1, 4 * AHEAD_BYTES.1))?;
-        let size = file.attributes.size;
+        let (size, allocated) = (file.attributes.size, file.extents.blocks() * BLOCK_BYTES);
+        // Blocks that a sparse file jumps over would be its own for good, so it gets none ahead.
         if room.free_blocks > room.blocks / AHEAD_NEEDS_FREE {
-            let chunk = (file.extents.blocks() * BLOCK_BYTES)
-                .clamp(AHEAD_BYTES.0, AHEAD_BYTES.1)
-                .next_power_of_two();
+            let chunk = allocated.clamp(AHEAD_BYTES.0, AHEAD_BYTES.1).next_power_of_two();
+            let continues = file.extents.continuation(offset / BLOCK_BYTES).is_some();
             if range.end > size {
-                range.end = range.end.max(offset + chunk).min(MAX_FILE_BYTES);
-            } else if file.extents.around(offset).is_none() {
+                let ahead = if offset < size + BLOCK_BYTES { chunk } else { 0 };
+                range.end = range.end.max(offset + ahead).min(MAX_FILE_BYTES);
+            } else if file.extents.around(offset).is_some() {
+                // It has missed on a block that is there already.
+            } else if continues {
+                range.end = range.end.max(offset + chunk).min(size);
+            } else if allocated >= size / DENSE_SHARE {
                 range = offset - offset % chunk..range.end.next_multiple_of(chunk).min(size);
             }
         }
@@ -210,6 +217,9 @@ impl Volume {
             Attributes { size, reserved_end: 0, unsettled_end: kept * BLOCK_BYTES, ..before };
         let cut = Record::Unmap { ino, file_block: kept, blocks: u64::MAX };
         self.commit(&[Record::Inode { ino, attributes: attributes.touched(Time::now()) }, cut])?;
+        if size < before.size && !size.is_multiple_of(BLOCK_BYTES) {
+            self.sync()?;
+        }
         self.settle(ino)
     }
 

@@ -64,10 +64,9 @@ pub struct Volume {
     next_ino: Ino,
     /// Inodes whose size or times are ahead of the log.
     unlogged: HashSet<Ino>,
-    /// Open files, which outlive their last name.
-    pinned: HashSet<Ino>,
-    /// Inodes that are gone, and that the kernel may still ask about: a removed working directory.
-    ghosts: HashMap<Ino, Inode>,
+    /// How many times each inode is held. A held inode outlives its last name, as one of `orphans`.
+    pins: HashMap<Ino, u64>,
+    orphans: HashSet<Ino>,
 }
 
 impl Volume {
@@ -103,29 +102,36 @@ impl Volume {
         })?;
 
         let next_ino = metadata.iter().next_back().map_or(ROOT, |(ino, _)| ino) + 1;
-        let (unlogged, pinned, ghosts) = Default::default();
-        let mut volume = Self { driver, log, metadata, space, next_ino, unlogged, pinned, ghosts };
-        // The log may be in the host's cache only. Blocks that it frees are about to be reused.
-        volume.sync().and_then(|()| volume.recover()).map_err(|_| volume.failure())?;
+        let (unlogged, pins, orphans) = Default::default();
+        let mut volume = Self { driver, log, metadata, space, next_ino, unlogged, pins, orphans };
+        volume.recover().map_err(|_| volume.failure())?;
         Ok(volume)
     }
 
-    /// Removes files that were open without a name, and settles those that were being written.
+    /// Mends the superblock, removes files that were held without a name, and settles those that
+    /// were being written.
     fn recover(&mut self) -> Outcome<()> {
+        self.log.superblock().repair(&mut self.driver.lock()).map_err(io_failure)?;
+        // After a crash, frames may have outlived a lost one. A new log cannot lead on to them.
+        self.shorten_log(self.log.superblock().sealed_bytes)?;
         let is_unfinished = |&(ino, inode): &(Ino, &Inode)| {
             ino != ROOT && (inode.names == 0 || !inode.is_settled())
         };
-        let unfinished: Vec<Ino> =
-            self.metadata.iter().filter(is_unfinished).map(|(ino, _)| ino).collect();
-        for ino in unfinished {
-            self.unpin(ino)?;
-            self.forget(ino);
+        let unfinished: Vec<(Ino, u32)> = self
+            .metadata
+            .iter()
+            .filter(is_unfinished)
+            .map(|(ino, inode)| (ino, inode.names))
+            .collect();
+        for (ino, names) in unfinished {
+            if names == 0 { self.commit(&[Record::Forget { ino }]) } else { self.settle(ino) }?;
         }
         Ok(())
     }
 
     /// Leaves the device with nothing to recover, and all of it stable. No file may be open.
     pub fn unmount(&mut self) -> Outcome<()> {
+        self.orphans.clone().into_iter().try_for_each(|ino| self.unpin(ino, u64::MAX))?;
         self.log_all_attributes()?;
         self.shorten_log(self.metadata.weight() + LOG_SLACK_AT_REST_BYTES)?;
         self.log.seal(&mut self.driver.lock()).map_err(io_failure)
@@ -139,33 +145,32 @@ impl Volume {
     }
 
     pub fn inode(&self, ino: Ino) -> Outcome<&Inode> {
-        self.metadata.get(ino).or_else(|error| self.ghosts.get(&ino).ok_or(error))
+        self.metadata.get(ino)
     }
 
     fn attributes(&self, ino: Ino) -> Outcome<Attributes> {
         Ok(self.metadata.get(ino)?.attributes)
     }
 
-    /// The kernel has dropped an inode from its cache.
-    pub fn forget(&mut self, ino: Ino) {
-        self.ghosts.remove(&ino);
-    }
-
-    /// Keeps a file, and its blocks, even if it loses its last name.
+    /// Keeps an inode, and its blocks, even if it loses its last name.
     pub fn pin(&mut self, ino: Ino) -> Outcome<()> {
         self.metadata.get(ino)?;
-        self.pinned.insert(ino);
+        *self.pins.entry(ino).or_default() += 1;
         Ok(())
     }
 
-    /// A file is no longer open: removes it if it has no name, and settles it if it has.
-    pub fn unpin(&mut self, ino: Ino) -> Outcome<()> {
-        self.pinned.remove(&ino);
-        if self.metadata.get(ino)?.names == 0 {
-            self.commit(&[Record::Forget { ino }])
-        } else {
-            self.settle(ino)
+    /// Undoes `count` pins. An inode with no pin and no name left is removed.
+    pub fn unpin(&mut self, ino: Ino, count: u64) -> Outcome<()> {
+        match self.pins.remove(&ino).unwrap_or(0).saturating_sub(count) {
+            0 if self.orphans.contains(&ino) => self.commit(&[Record::Forget { ino }])?,
+            0 => {}
+            left => _ = self.pins.insert(ino, left),
         }
+        Ok(())
+    }
+
+    pub fn orphans(&self) -> impl Iterator<Item = Ino> {
+        self.orphans.iter().copied()
     }
 
     /// Changes owner, mode or times, and sets the time of change.
@@ -238,15 +243,19 @@ impl Volume {
         self.shorten_log(room.min(2 * self.metadata.weight() + LOG_SLACK_BYTES))?;
         self.log.append(&mut self.driver.lock(), records).map_err(io_failure)?;
         for record in records {
-            if let Record::Forget { ino } = *record {
-                self.ghosts
-                    .insert(ino, Inode { attributes: self.attributes(ino)?, ..Inode::default() });
-            }
-            if let Record::Inode { ino, .. } | Record::Forget { ino } = record {
-                self.unlogged.remove(ino);
-            }
             let freed = self.metadata.apply(record).expect("operations check what they log");
             freed.into_iter().for_each(|run| self.space.free(run));
+        }
+        // Whatever gains or loses a name has its time of change logged with that.
+        for record in records {
+            if let Record::Inode { ino, .. } | Record::Forget { ino } = *record {
+                self.unlogged.remove(&ino);
+                if ino != ROOT && self.metadata.get(ino).is_ok_and(|inode| inode.names == 0) {
+                    self.orphans.insert(ino);
+                } else {
+                    self.orphans.remove(&ino);
+                }
+            }
         }
         Ok(())
     }

@@ -172,7 +172,7 @@ impl Volume {
             (Some(_), false) => Err(Errno::ISDIR),
             (None, true) => Err(Errno::NOTDIR),
             (Some(entries), true) if !entries.is_empty() => Err(Errno::NOTEMPTY),
-            _ if inode.names == 1 && !self.pinned.contains(&ino) => Ok(Record::Forget { ino }),
+            _ if inode.names == 1 && !self.pins.contains_key(&ino) => Ok(Record::Forget { ino }),
             _ => self.changed(ino, now),
         }
     }

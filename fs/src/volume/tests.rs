@@ -137,6 +137,28 @@ fn growth_that_a_crash_loses_leaves_zeros_and_no_blocks_behind() {
 }
 
 #[test]
+fn space_is_allocated_ahead_of_a_growing_file_and_not_of_a_sparse_one() {
+    let mut volume = fresh();
+    let mut blocks_after = |name, size, offsets: [u64; 4]| {
+        let ino = create(&mut volume, name);
+        volume.truncate(ino, size).unwrap();
+        offsets.map(|offset| {
+            volume.prepare_direct_write(ino, offset, 1).unwrap();
+            volume
+                .note_written(ino, volume.inode(ino).unwrap().extents.end() * BLOCK_BYTES, None)
+                .unwrap();
+            volume.inode(ino).unwrap().extents.blocks()
+        })
+    };
+    assert_eq!(blocks_after("growing", 0, [0, 64 << 10, 128 << 10, 256 << 10]), [16, 32, 64, 128]);
+    assert_eq!(blocks_after("jumping", 0, [1 << 20, 2 << 20, 3 << 20, 4 << 20]), [1, 2, 3, 4]);
+    assert_eq!(
+        blocks_after("sparse", 1 << 30, [0, 9 << 20, 5 << 20, (5 << 20) + 4096]),
+        [1, 2, 3, 19]
+    );
+}
+
+#[test]
 fn a_file_open_without_a_name_keeps_its_data_until_it_is_closed_or_the_daemon_dies() {
     let mut volume = fresh();
     let empty = volume.room();
@@ -147,7 +169,7 @@ fn a_file_open_without_a_name_keeps_its_data_until_it_is_closed_or_the_daemon_di
         volume.remove(ROOT, name.as_bytes(), false).unwrap();
         assert_eq!(contents(&mut volume, ino), b"data");
         if name == "closed" {
-            volume.unpin(ino).unwrap();
+            volume.unpin(ino, 1).unwrap();
         }
     }
     assert_eq!(volume.room().free_blocks, empty.free_blocks - 1);
@@ -243,13 +265,17 @@ fn damage_after_a_clean_stop_is_reported_and_one_superblock_is_enough() {
             || driver.lock().counters().unwrap().get(moneta_abi::counters::Counter::Writes);
         let (before, result) =
             (written(), Volume::mount(driver.clone()).map(|volume| names(&volume, ROOT)));
-        assert_eq!(written(), before);
-        addresses.iter().for_each(|&address| flip_bit(&driver, address));
+        // A mount that succeeds has mended the damage. One that fails has written nothing.
+        assert_eq!(written(), before + u64::from(result.is_ok()));
+        addresses
+            .iter()
+            .filter(|_| result.is_err())
+            .for_each(|&address| flip_bit(&driver, address));
         result
     };
     assert_eq!(mount_with_flipped(&[30]).unwrap(), ["f"]);
-    assert_eq!(mount_with_flipped(&[BLOCK_BYTES]).unwrap(), ["f"]);
-    assert!(matches!(mount_with_flipped(&[30, BLOCK_BYTES + 30]), Err(Error::Damaged(_))));
+    assert_eq!(mount_with_flipped(&[8192]).unwrap(), ["f"]);
+    assert!(matches!(mount_with_flipped(&[30, 8192 + 30]), Err(Error::Damaged(_))));
     assert!(matches!(mount_with_flipped(&[last_byte]), Err(Error::Damaged(_))));
     assert!(matches!(Volume::mount(unformatted()), Err(Error::Unformatted)));
 

@@ -1,8 +1,8 @@
 //! Keeps each channel's counts, and decides when a channel gets a turn.
 //!
 //! One event is handled in every cycle, and stores go first, so they never wait. A channel gets a
-//! turn while it has a command waiting, fewer than [`QUOTA`] requests in the scheduler's queues, and
-//! no barrier waiting for earlier requests.
+//! turn while it has a command waiting, fewer than [`QUOTA`] requests in the scheduler's queues, none
+//! of them large, and no barrier waiting for earlier requests.
 //!
 //! Latency: 1 cycle from an event to its outputs.
 
@@ -12,8 +12,8 @@ use super::Setup;
 use crate::prelude::*;
 use crate::wire::wire_struct;
 
-/// A busy channel delays its neighbours by at most this many stripes in the queues. Four keep the
-/// link full.
+/// A busy channel delays its neighbours by at most this many requests in the queues. Four small ones
+/// keep the link full, and so does one large one.
 const QUOTA: usize = 4;
 
 /// A command, and its place in its channel's queue.
@@ -37,6 +37,7 @@ pub struct Turn {
 pub struct Take {
     pub channel: Channel,
     pub barrier: bool,
+    pub large: bool,
 }
 
 wire_struct! {
@@ -59,6 +60,8 @@ pub struct Account {
     pub has_turn: bool,
     /// The oldest command is a barrier that found requests running.
     pub parked: bool,
+    /// The last request started is a large one.
+    pub large: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, LogicState)]
@@ -99,6 +102,7 @@ block! {
         stored: DFF<Store>,
         /// Of a `Take`, that it is a barrier. Of a `Retired`, that it was scheduled.
         flag: DFF<bool>,
+        taking_large: DFF<bool>,
         last_probe: Reg<Probed>,
         named: Signal<Local, Setup>,
         happening: Signal<Local, Event>,
@@ -111,7 +115,7 @@ block! {
 impl Logic for Bookkeeper {
     #[hdl_gen]
     fn update(&mut self) {
-        dff_setup!(self, clock, happened, channel, stored, flag, last_probe);
+        dff_setup!(self, clock, happened, channel, stored, flag, taking_large, last_probe);
         clock!(self, clock, accounts);
         self.accounts.reset.next = self.reset.val();
         self.happened.reset.next = self.reset.val();
@@ -127,6 +131,7 @@ impl Logic for Bookkeeper {
         self.happening.next = Event::Nothing;
         self.subject.next = self.take.item.val().channel;
         self.flag.d.next = self.take.item.val().barrier;
+        self.taking_large.d.next = self.take.item.val().large;
         if self.store.valid.val() {
             self.subject.next = self.named.val().channel & self.last_channel.val();
             if self.store.item.val().offset < self.doorbells_end.val() {
@@ -195,6 +200,7 @@ impl Logic for Bookkeeper {
                 self.now.next.has_turn = false;
                 self.now.next.parked = !self.taken.val();
                 if self.taken.val() {
+                    self.now.next.large = self.taking_large.q.val();
                     self.now.next.head = self.was.val().head + 1;
                     self.now.next.waiting = self.was.val().waiting - 1;
                     self.now.next.running = self.was.val().running + 1;
@@ -207,6 +213,7 @@ impl Logic for Bookkeeper {
             && !self.now.val().has_turn
             && self.now.val().waiting.any()
             && (self.now.val().queued < self.quota.val())
+            && !(self.now.val().large && self.now.val().queued.any())
             && !(self.now.val().parked && self.now.val().running.any());
         self.turn.item.next.position = self.now.val().head;
         self.turn.item.next.channel = self.channel.q.val();

@@ -1,9 +1,9 @@
 //! Holds the waiting commands, and starts one for each turn, in the order that turns were given.
 //!
-//! Latency: 5 cycles from a turn to its command.
+//! Latency: 6 cycles from a turn to its command.
 
-use moneta_abi::Tag;
 use moneta_abi::command::Control;
+use moneta_abi::{BLOCK_BYTES, Tag};
 
 use super::bookkeeper::{Enqueue, Take, Turn};
 use super::{Dispatch, Setup};
@@ -35,10 +35,14 @@ block! {
         pub dispatch: Source<Dispatch>,
         pub busy: Signal<Out, bool>,
         barrier: Constant<Bits<36>> = constant(Control::Barrier as u64),
+        small_bytes: Constant<Bits<20>> = constant(BLOCK_BYTES),
         commands: Ram<Waiting> = Ram::new(config.channels * Tag::COUNT),
         windows: Ram<Window> = Ram::new(config.channels),
         /// A channel has at most one turn at a time, so this cannot overflow.
         turns: Fifo<Turn> = Fifo::new(config.channels),
+        /// A turn is decided late in its cycle, so it rests here for one.
+        turn_given: Reg<bool>,
+        given: DFF<Turn>,
         state: Reg<Serving>,
         current: DFF<Dispatch>,
         command: Signal<Local, Command>,
@@ -49,7 +53,8 @@ impl Logic for Dispatcher {
     #[hdl_gen]
     fn update(&mut self) {
         dff_setup!(self, clock, state, current);
-        clock!(self, clock, commands, windows, turns);
+        clock!(self, clock, commands, windows, turns, turn_given, given);
+        self.turn_given.reset.next = self.reset.val();
         self.state.reset.next = self.reset.val();
         self.turns.reset.next = self.reset.val();
 
@@ -62,8 +67,10 @@ impl Logic for Dispatcher {
             | bit_cast::<16, 6>(self.enqueue.item.val().position);
         self.commands.write_data.next.command = self.enqueue.item.val().command;
         self.commands.write_data.next.tag = self.enqueue.item.val().tag;
-        self.turns.push.valid.next = self.turn.valid.val();
-        self.turns.push.item.next = self.turn.item.val();
+        self.turn_given.d.next = self.turn.valid.val();
+        self.given.d.next = self.turn.item.val();
+        self.turns.push.valid.next = self.turn_given.q.val();
+        self.turns.push.item.next = self.given.q.val();
 
         self.commands.read_address.next = self.turns.pop.item.val().into();
         self.windows.read_address.next = bit_cast::<16, 10>(self.turns.pop.item.val().channel);
@@ -71,6 +78,7 @@ impl Logic for Dispatcher {
 
         self.take.valid.next = self.state.q.val() == Serving::Ask;
         self.take.item.next.channel = self.turns.pop.item.val().channel;
+        self.take.item.next.large = self.command.val().length_less_one >= self.small_bytes.val();
         self.take.item.next.barrier = (self.command.val().operation == Operation::Control)
             && (self.command.val().address == self.barrier.val());
         self.turns.pop.ready.next = self.take.valid.val() && self.take.ready.val();

@@ -1,6 +1,6 @@
 //! From doorbells to requests: a queue of commands for each channel, served in turn.
 //!
-//! Latency: 8 cycles from a store to its request. A request can leave every 4 cycles.
+//! Latency: 9 cycles from a store to its request. A request can leave every 4 cycles.
 
 mod bookkeeper;
 mod decoder;

@@ -12,6 +12,7 @@ block! {
     pub struct Receiver(config: &Config) {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
+        pub id: Signal<In, Bits<16>>,
         pub rx: Listen<RxBeat>,
         pub store: Notify<Store>,
         pub load: Notify<Load>,
@@ -82,9 +83,11 @@ impl Logic for Receiver {
         self.load.item.next.attributes = self.request.val().attributes;
         self.load.item.next.offset = self.address.val().get_bits::<12>(0) & 0xffc;
         self.load.item.next.page = self.address.val().get_bits::<10>(12) & self.last_page.val();
+        self.load.item.next.empty =
+            (self.request.val().dwords == 1) && (self.request.val().first_enables == 0);
         self.load.item.next.whole = self.is_whole.val();
-        self.load.item.next.supported =
-            self.is_memory.val() && (self.is_whole.val() || self.is_half.val());
+        self.load.item.next.supported = self.is_memory.val()
+            && (self.is_whole.val() || self.is_half.val() || self.load.item.val().empty);
 
         self.store.valid.next = false;
         self.store.item.next = self.storing.q.val();
@@ -110,8 +113,11 @@ impl Logic for Receiver {
                         || (self.answer.val().dwords & 3).any()
                         || (self.answer.val().byte_count & 15).any();
 
-                    if self.answer.val().kind == self.type_completion.val() {
-                        if self.answer.val().tag >= 32 {
+                    if (self.answer.val().kind & 0b11110) == self.type_completion.val() {
+                        if (self.answer.val().tag >= 32)
+                            || (self.answer.val().requester != self.id.val())
+                            || (self.answer.val().kind != self.type_completion.val())
+                        {
                             self.ignored.next = true;
                         } else if self.answer.val().has_data {
                             self.body.d.next = Body::Completion;

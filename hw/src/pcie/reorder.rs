@@ -3,7 +3,8 @@
 //! Each PCIe tag owns 512 bytes of a buffer, so a completion always has a place. The oldest read's
 //! words leave as they arrive. A read fails on an error status, on poisoned data, on a completion
 //! that is not the next piece of it, or when it is the oldest and nothing comes for `timeout`
-//! cycles. It then still gives its count of words, marked as failed from some word on.
+//! cycles. It then still gives its count of words, marked as failed from some word on. Its tag is
+//! then used again, so the time-out must be longer than the host can take to answer.
 //!
 //! Latency: 3 cycles.
 
@@ -12,6 +13,15 @@ use crate::prelude::*;
 
 const TAGS: usize = 32;
 const WORDS_PER_TAG: usize = 32;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
+pub struct Verdict {
+    pub tag: Bits<5>,
+    pub good: bool,
+    pub bad: bool,
+    /// The host has nothing more to send for this tag.
+    pub ends: bool,
+}
 
 block! {
     pub struct Reorder() {
@@ -28,8 +38,9 @@ block! {
         /// The sizes of the reads, oldest first, and again by tag.
         sizes: Fifo<Bits<6>> = Fifo::new(TAGS),
         asked: Ram<Bits<6>> = Ram::new(TAGS),
-        /// Words received, for the tags in `started`.
-        received: Table<Bits<6>> = Table::new(TAGS),
+        /// Words still to come, for the tags in `started`. A bad word leaves its count as it was, so
+        /// none after it fits.
+        to_come: Table<Bits<6>> = Table::new(TAGS),
         /// Sets of tags. `awaited` is those for which the host still owes something.
         awaited: Reg<Bits<32>>,
         started: DFF<Bits<32>>,
@@ -40,15 +51,19 @@ block! {
         present: Reg<Bits<6>>,
         sent: Reg<Bits<6>>,
         silence: Reg<Bits<24>>,
+        timed_out: Reg<bool>,
+        /// The word being judged, and the one judged a cycle ago.
         arrived: Reg<bool>,
         word: DFF<CompletionWord>,
-        have: Signal<Local, Bits<6>>,
+        word_started: DFF<bool>,
+        verdict: Reg<Verdict>,
         missing: Signal<Local, Bits<6>>,
+        place: Signal<Local, Bits<6>>,
         expected: Signal<Local, bool>,
         good: Signal<Local, bool>,
         after_sent: Signal<Local, Bits<6>>,
         oldest_awaited: Signal<Local, bool>,
-        word_bit: Signal<Local, Bits<32>>,
+        verdict_bit: Signal<Local, Bits<32>>,
         new_bit: Signal<Local, Bits<32>>,
         ended: Signal<Local, Bits<32>>,
         spoilt: Signal<Local, Bits<32>>,
@@ -59,10 +74,13 @@ impl Logic for Reorder {
     #[hdl_gen]
     fn update(&mut self) {
         dff_setup!(self, clock, awaited, started, failed, newest, oldest, present, sent, silence);
-        clock!(self, clock, buffer, sizes, asked, received, arrived, word);
+        clock!(self, clock, buffer, sizes, asked, to_come, timed_out);
+        clock!(self, clock, arrived, word, word_started, verdict);
         self.buffer.reset.next = self.reset.val();
         self.sizes.reset.next = self.reset.val();
-        self.received.reset.next = self.reset.val();
+        self.to_come.reset.next = self.reset.val();
+        self.timed_out.reset.next = self.reset.val();
+        self.verdict.reset.next = self.reset.val();
         self.awaited.reset.next = self.reset.val();
         self.newest.reset.next = self.reset.val();
         self.oldest.reset.next = self.reset.val();
@@ -86,61 +104,74 @@ impl Logic for Reorder {
             self.newest.d.next = self.newest.q.val() + 1;
         }
 
-        // A word from the host: look its tag up in one cycle, and judge it in the next.
+        // A word from the host: one cycle to look its tag up, one to judge it, one to mark the sets.
         self.arrived.d.next = self.completion.valid.val();
         self.word.d.next = self.completion.item.val();
         self.asked.read_address.next = bit_cast::<16, 5>(self.completion.item.val().tag);
-        self.received.read_address.next = bit_cast::<16, 5>(self.completion.item.val().tag);
+        self.to_come.read_address.next = bit_cast::<16, 5>(self.completion.item.val().tag);
 
-        self.word_bit.next = bits::<32>(1) << self.word.q.val().tag;
-        self.have.next = 0.into();
-        if (self.started.q.val() & self.word_bit.val()).any() {
-            self.have.next = self.received.read_data.val();
+        self.missing.next = self.asked.read_data.val();
+        if self.word_started.q.val() {
+            self.missing.next = self.to_come.read_data.val();
         }
-        self.missing.next = self.asked.read_data.val() - self.have.val();
         self.expected.next =
-            self.arrived.q.val() && (self.awaited.q.val() & self.word_bit.val()).any();
+            self.arrived.q.val() && self.awaited.q.val().get_bit(self.word.q.val().tag.index());
         self.unexpected.next =
             self.arrived.q.val() && !self.expected.val() && (self.word.q.val().remaining == 1);
         self.good.next = self.expected.val()
             && !self.word.q.val().failed
-            && !(self.failed.q.val() & self.word_bit.val()).any()
             && (self.word.q.val().remaining == bit_cast::<8, 6>(self.missing.val()));
+        self.verdict.d.next.tag = self.word.q.val().tag;
+        self.verdict.d.next.good = self.good.val();
+        self.verdict.d.next.bad = self.expected.val() && !self.good.val();
+        self.verdict.d.next.ends = self.expected.val() && (self.word.q.val().remaining == 1);
+        self.word_started.d.next =
+            self.started.q.val().get_bit(self.completion.item.val().tag.index())
+                || (self.good.val() && (self.word.q.val().tag == self.completion.item.val().tag))
+                || (self.verdict.q.val().good
+                    && (self.verdict.q.val().tag == self.completion.item.val().tag));
 
+        self.place.next =
+            self.asked.read_data.val() - bit_cast::<6, 8>(self.word.q.val().remaining);
         self.buffer.write_enable.next = self.good.val();
         self.buffer.write_address.next =
-            (bit_cast::<16, 5>(self.word.q.val().tag) << 5) | bit_cast::<16, 6>(self.have.val());
+            (bit_cast::<16, 5>(self.word.q.val().tag) << 5) | bit_cast::<16, 6>(self.place.val());
         self.buffer.write_data.next = self.word.q.val().data;
-        self.received.write_enable.next = self.good.val();
-        self.received.write_address.next = bit_cast::<16, 5>(self.word.q.val().tag);
-        self.received.write_data.next = self.have.val() + 1;
-
-        self.ended.next = 0.into();
-        self.spoilt.next = 0.into();
-        if self.expected.val() && (self.word.q.val().remaining == 1) {
-            self.ended.next = self.word_bit.val();
-        }
-        if self.expected.val() && !self.good.val() {
-            self.spoilt.next = self.word_bit.val();
+        self.to_come.write_enable.next = self.good.val();
+        self.to_come.write_address.next = bit_cast::<16, 5>(self.word.q.val().tag);
+        self.to_come.write_data.next = bit_cast::<6, 8>(self.word.q.val().remaining) - 1;
+        if self.good.val() && (self.word.q.val().tag == self.oldest.q.val()) {
+            self.present.d.next = self.place.val() + 1;
         }
 
         self.oldest_awaited.next = self.awaited.q.val().get_bit(self.oldest.q.val().index());
-        self.silence.d.next = 0.into();
-        if self.good.val() && (self.word.q.val().tag == self.oldest.q.val()) {
-            self.present.d.next = self.have.val() + 1;
-        } else if self.oldest_awaited.val() && (self.silence.q.val() < self.timeout.val()) {
-            self.silence.d.next = self.silence.q.val() + 1;
-        } else if self.oldest_awaited.val() {
-            self.ended.next = self.ended.val() | (bits::<32>(1) << self.oldest.q.val());
-            self.spoilt.next = self.spoilt.val() | (bits::<32>(1) << self.oldest.q.val());
+        self.silence.d.next = self.silence.q.val() + 1;
+        self.timed_out.d.next = self.silence.q.val() >= self.timeout.val();
+        if !self.oldest_awaited.val()
+            || (self.verdict.q.val().good && (self.verdict.q.val().tag == self.oldest.q.val()))
+        {
+            self.silence.d.next = 0.into();
+            self.timed_out.d.next = false;
         }
 
+        self.verdict_bit.next = bits::<32>(1) << self.verdict.q.val().tag;
+        self.ended.next = 0.into();
+        if self.timed_out.q.val() {
+            self.ended.next = bits::<32>(1) << self.oldest.q.val();
+        }
+        self.spoilt.next = self.ended.val();
+        if self.verdict.q.val().ends {
+            self.ended.next = self.ended.val() | self.verdict_bit.val();
+        }
+        if self.verdict.q.val().bad {
+            self.spoilt.next = self.spoilt.val() | self.verdict_bit.val();
+        }
         self.awaited.d.next = (self.awaited.q.val() & !self.ended.val()) | self.new_bit.val();
         self.failed.d.next = (self.failed.q.val() | self.spoilt.val()) & !self.new_bit.val();
         self.started.d.next = self.started.q.val() & !self.new_bit.val();
-        if self.good.val() {
+        if self.verdict.q.val().good {
             self.started.d.next =
-                (self.started.q.val() | self.word_bit.val()) & !self.new_bit.val();
+                (self.started.q.val() | self.verdict_bit.val()) & !self.new_bit.val();
         }
 
         // The oldest read's words go out.
@@ -159,6 +190,7 @@ impl Logic for Reorder {
                 self.oldest.d.next = self.oldest.q.val() + 1;
                 self.sent.d.next = 0.into();
                 self.present.d.next = 0.into();
+                self.timed_out.d.next = false;
             }
         }
     }

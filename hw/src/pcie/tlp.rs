@@ -9,7 +9,7 @@ use crate::wire::wire_struct;
 
 /// The Type field of memory reads and writes.
 pub const TYPE_MEMORY: u64 = 0b00000;
-/// The Type field of completions.
+/// The Type field of completions. A locked one's is one more.
 pub const TYPE_COMPLETION: u64 = 0b01010;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
@@ -106,6 +106,8 @@ pub struct Load {
     pub page: Channel,
     /// It reads 64 bits, not 32.
     pub whole: bool,
+    /// It reads nothing, as a host does to flush its writes.
+    pub empty: bool,
     /// It is an aligned memory read of one of those sizes.
     pub supported: bool,
 }

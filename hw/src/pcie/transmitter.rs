@@ -1,8 +1,8 @@
 //! Builds packets and sends them one at a time.
 //!
 //! The small ones go first, since something waits on each: replies to register reads, then DMA read
-//! requests, then status words, then data. Packets leave in the order in which they are taken, so a
-//! status taken after a write's payload reaches the host after it.
+//! requests. Status words and data alternate, so that refused commands cannot starve reads. Packets
+//! leave in the order in which they are taken, so a status taken after a write's payload reaches the host after it.
 //!
 //! Once a write is taken, `payload` must give its words without a pause: a packet has no gaps.
 //!
@@ -33,10 +33,12 @@ block! {
         at_header: DFF<bool>,
         /// The payload of a reply or a status, which does not come from `payload`.
         inline: DFF<Bits<64>>,
-        /// DWs still to take from `payload`, and still to send.
+        /// DWs still to take from `payload`, and still to send apart from a long header's fourth.
         to_take: DFF<Bits<8>>,
         to_send: DFF<Bits<8>>,
+        datas_turn: Reg<bool>,
         beats: Stage<TxBeat>,
+        has_status: Signal<Local, bool>,
         free: Signal<Local, bool>,
         may_dma: Signal<Local, bool>,
         load: Signal<Local, Load>,
@@ -45,6 +47,7 @@ block! {
         request: Signal<Local, RequestHeader>,
         answer: Signal<Local, CompletionHeader>,
         word: Signal<Local, Word>,
+        unsent: Signal<Local, Bits<8>>,
     }
 }
 
@@ -52,24 +55,31 @@ impl Logic for Transmitter {
     #[hdl_gen]
     fn update(&mut self) {
         dff_setup!(self, clock, active, pending, long, at_header, inline, to_take, to_send);
-        clock!(self, clock, beats);
+        clock!(self, clock, beats, datas_turn);
+        self.datas_turn.reset.next = self.reset.val();
         self.active.reset.next = self.reset.val();
         self.beats.reset.next = self.reset.val();
         Source::<TxBeat>::link(&mut self.tx, &mut self.beats.leave);
         self.sending.next = self.active.q.val();
 
+        self.has_status.next =
+            self.status.valid.val() && !(self.datas_turn.q.val() && self.write.valid.val());
         self.free.next = !self.active.q.val() && !self.hold.val();
         self.may_dma.next =
             self.free.val() && self.link.val().bus_master && !self.reply.valid.val();
         self.reply.ready.next = self.free.val();
         self.read.ready.next = self.may_dma.val();
-        self.status.ready.next = self.may_dma.val() && !self.read.valid.val();
-        self.write.ready.next = self.status.ready.val() && !self.status.valid.val();
+        self.status.ready.next =
+            self.may_dma.val() && !self.read.valid.val() && self.has_status.val();
+        self.write.ready.next =
+            self.may_dma.val() && !self.read.valid.val() && !self.has_status.val();
+        self.datas_turn.d.next =
+            self.status.ready.val() || (self.datas_turn.q.val() && !self.write.ready.val());
 
         self.transfer.next = self.write.item.val();
         if self.read.valid.val() {
             self.transfer.next = self.read.item.val();
-        } else if self.status.valid.val() {
+        } else if self.has_status.val() {
             self.transfer.next.offset = self.status.item.val().offset;
             self.transfer.next.window = self.status.item.val().window;
             self.transfer.next.dwords = 2.into();
@@ -111,19 +121,23 @@ impl Logic for Transmitter {
             self.answer.next.byte_count = 8.into();
         } else {
             self.answer.next.dwords = 1.into();
+            if self.load.val().empty {
+                self.answer.next.byte_count = 1.into();
+            }
         }
 
         self.word.next = bit_cast::<128, 64>(self.inline.q.val());
         if self.to_take.q.val().any() {
             self.word.next = self.payload.item.val();
         }
+        self.unsent.next = self.to_send.q.val() + self.long.q.val();
         self.payload.ready.next = false;
         self.beats.enter.valid.next = self.active.q.val();
-        self.beats.enter.item.next.last = self.to_send.q.val() <= 4;
+        self.beats.enter.item.next.last = self.unsent.val() <= 4;
         self.beats.enter.item.next.keep = 15.into();
-        if self.to_send.q.val() < 4 {
+        if self.unsent.val() < 4 {
             self.beats.enter.item.next.keep =
-                !(bits::<4>(15) << self.to_send.q.val().get_bits::<2>(0));
+                !(bits::<4>(15) << self.unsent.val().get_bits::<2>(0));
         }
         if !self.long.q.val() {
             self.beats.enter.item.next.data = (self.word.val() << 96)
@@ -143,20 +157,20 @@ impl Logic for Transmitter {
                 self.long.d.next = false;
                 self.inline.d.next = self.reply.item.val().value;
                 self.to_send.d.next = bit_cast::<8, 10>(self.answer.val().dwords) + 3;
-            } else if self.read.valid.val() || self.status.valid.val() || self.write.valid.val() {
+            } else if self.read.valid.val() || self.has_status.val() || self.write.valid.val() {
                 self.active.d.next = self.may_dma.val();
                 self.pending.d.next = self.request.val().into();
                 self.long.d.next = self.request.val().long;
                 self.inline.d.next = bit_cast::<64, 3>(self.status.item.val().status);
-                self.to_send.d.next = self.transfer.val().dwords + 3 + self.request.val().long;
+                self.to_send.d.next = self.transfer.val().dwords + 3;
                 if self.read.valid.val() {
-                    self.to_send.d.next = bits::<8>(3) + self.request.val().long;
-                } else if !self.status.valid.val() {
+                    self.to_send.d.next = 3.into();
+                } else if !self.has_status.val() {
                     self.to_take.d.next = self.transfer.val().dwords;
                 }
             }
         } else if self.beats.enter.ready.val() {
-            self.active.d.next = self.to_send.q.val() > 4;
+            self.active.d.next = self.unsent.val() > 4;
             self.to_send.d.next = self.to_send.q.val() - 4;
             self.at_header.d.next = false;
             self.pending.d.next = self.word.val() >> 32;

@@ -45,7 +45,7 @@ pub struct PortRequest {
     pub address: Bits<33>,
     pub enables: Bits<16>,
     pub operation: PortOperation,
-    /// The write is the last to its row, which is now programmed.
+    /// The write is its access's last. An access stays within one line.
     pub closes: bool,
 }
 

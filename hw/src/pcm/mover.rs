@@ -114,7 +114,8 @@ impl Logic for Mover {
         // Where it goes. A copy shares the port between its reads and its writes.
         self.storing.next = self.has_word.val() && self.to_port.val();
         self.requests.enter.item.next.enables = self.enables.val();
-        self.requests.enter.item.next.closes = self.passing.q.val() == self.last_word.val();
+        self.requests.enter.item.next.closes =
+            self.current.q.val().ends && (self.passing.q.val() == self.last_word.val());
         if self.storing.val() {
             self.requests.enter.valid.next = true;
             self.requests.enter.item.next.address = (bit_cast::<33, 24>(self.access.val().line)

@@ -40,7 +40,7 @@ block! {
         pub ready: Signal<Out, bool>,
         pub applied: Signal<Out, bool>,
         pub walk_started: Signal<Out, bool>,
-        pub walking: Signal<Out, bool>,
+        pub checking: Signal<Out, bool>,
         walker: Walker = Walker::new(config),
         updater: Updater = Updater::new(),
     }
@@ -64,6 +64,6 @@ impl Logic for Protection {
         self.ready.next = self.walker.ready.val();
         self.applied.next = self.updater.applied.val();
         self.walk_started.next = self.walker.started.val();
-        self.walking.next = self.walker.walking.val();
+        self.checking.next = self.walker.checking.val();
     }
 }

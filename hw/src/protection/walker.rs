@@ -4,7 +4,7 @@
 //! The driver's requests, barriers and requests that have already failed are passed on unchecked.
 //! A walk longer than any red-black tree allows is a miss, so a corrupt table cannot hang it.
 //!
-//! Latency: 2 cycles, and 2 for each node visited.
+//! Latency: 3 cycles, and 2 for each node visited.
 
 use moneta_abi::table;
 
@@ -54,6 +54,9 @@ block! {
         pub ready: Signal<Out, bool>,
         pub started: Signal<Out, bool>,
         pub walking: Signal<Out, bool>,
+        /// High for each cycle from taking a request that needs a walk to offering its verdict.
+        pub checking: Signal<Out, bool>,
+        was_walking: Reg<bool>,
         max_depth: Constant<Bits<5>> = constant(table::max_depth(config.nodes)),
         roots: Table<Root> = Table::new(config.channels),
         nodes: Ram<Node> = Ram::new(config.nodes),
@@ -72,7 +75,8 @@ impl Logic for Walker {
     #[hdl_gen]
     fn update(&mut self) {
         dff_setup!(self, clock, state, request, node, depth);
-        clock!(self, clock, roots, nodes);
+        clock!(self, clock, roots, nodes, was_walking);
+        self.was_walking.reset.next = self.reset.val();
         self.state.reset.next = self.reset.val();
         self.roots.reset.next = self.reset.val();
         self.ready.next = self.roots.ready.val();
@@ -113,6 +117,9 @@ impl Logic for Walker {
         self.walking.next =
             (self.state.q.val() != Walk::Idle) && (self.state.q.val() != Walk::Done);
 
+        self.was_walking.d.next = self.walking.val();
+        self.checking.next = self.walking.val() || self.was_walking.q.val();
+
         match self.state.q.val() {
             Walk::Idle => {
                 self.request.d.next = self.unchecked.item.val();
@@ -124,6 +131,8 @@ impl Logic for Walker {
                         || (self.unchecked.item.val().status != Status::Ok)
                     {
                         self.state.d.next = Walk::Done;
+                    } else {
+                        self.checking.next = true;
                     }
                 }
             }

@@ -2,6 +2,7 @@
 //!
 //! Latency: 1 cycle for 1, 2, 4 or 8 controllers. Other counts need a long division: 24 cycles.
 
+use moneta_abi::media::LINE_BYTES;
 use moneta_abi::memory;
 
 use super::Job;
@@ -17,12 +18,15 @@ block! {
         pub request: Sink<Request>,
         pub job: Source<Job>,
         slice_bits: Constant<Bits<5>> = constant(memory::SLICE_BYTES.ilog2()),
+        line_bytes: Constant<Bits<21>> = constant(LINE_BYTES),
         all_steps: Constant<Bits<5>> = constant(STRIPE_BITS),
         full: Reg<bool>,
         /// During a division, `line` shifts from dividend to quotient and `controller` is the remainder.
         held: DFF<Job>,
         steps: DFF<Bits<5>>,
         stripe: Signal<Local, Line>,
+        /// Counted from the start of the first stripe.
+        reach: Signal<Local, Bits<21>>,
         line: Signal<Local, Line>,
         trial: Signal<Local, Bits<4>>,
         reduced: Signal<Local, Bits<4>>,
@@ -40,6 +44,8 @@ impl Logic for Locator {
         self.job.item.next = self.held.q.val();
 
         self.stripe.next = bit_cast::<24, 36>(self.request.item.val().address >> 13);
+        self.reach.next = bit_cast::<21, 36>(self.request.item.val().address & 0x1fff)
+            + self.request.item.val().length;
         self.below.next = self.controllers.val() - 1;
         self.line.next = self.held.q.val().line;
         self.trial.next =
@@ -57,7 +63,7 @@ impl Logic for Locator {
             self.held.d.next.tag = self.request.item.val().tag;
             self.held.d.next.action = self.request.item.val().action;
             self.held.d.next.status = self.request.item.val().status;
-            self.held.d.next.last = false;
+            self.held.d.next.last = self.reach.val() <= self.line_bytes.val();
             self.held.d.next.controller =
                 self.stripe.val().get_bits::<3>(0) & self.below.val().get_bits::<3>(0);
             self.held.d.next.line = self.stripe.val();

@@ -39,7 +39,7 @@ pub struct Job {
     pub tag: PhysicalTag,
     pub action: Action,
     pub status: Status,
-    /// This segment is its request's last.
+    /// It ends in this stripe, so its segment is the request's last.
     pub last: bool,
 }
 

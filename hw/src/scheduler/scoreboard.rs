@@ -11,7 +11,7 @@ use crate::ring::{Flit, FlitKind};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
 pub struct Sent {
-    /// Data flits: none for a zero.
+    /// A zero sends none, but is charged for them: it takes the controller as long as a write.
     pub words: Bits<10>,
     pub controller: ControllerIndex,
     pub tag: PhysicalTag,

@@ -24,51 +24,54 @@ block! {
         queue: Fifo<Job> = Fifo::new(2 * config.tags),
         cut: Stage<Job>,
         issues: Stage<Channel>,
+        /// What is left of the request that was in front a cycle ago.
+        going_back: Reg<bool>,
+        rest: DFF<Job>,
         front: Signal<Local, Job>,
         room: Signal<Local, Bits<21>>,
         next_controller: Signal<Local, Bits<4>>,
-        going_back: Signal<Local, bool>,
     }
 }
 
 impl Logic for Segmenter {
     #[hdl_gen]
     fn update(&mut self) {
-        clock!(self, clock, queue, cut, issues);
+        clock!(self, clock, queue, cut, issues, going_back, rest);
+        self.going_back.reset.next = self.reset.val();
         self.queue.reset.next = self.reset.val();
         self.cut.reset.next = self.reset.val();
         self.issues.reset.next = self.reset.val();
         Source::<Channel>::link(&mut self.issued, &mut self.issues.leave);
-        self.empty.next = self.queue.empty.val();
+        self.empty.next = self.queue.empty.val() && !self.going_back.q.val();
 
         self.front.next = self.queue.pop.item.val();
         self.room.next = self.line_bytes.val() - bit_cast::<21, 13>(self.front.val().column);
         self.cut.enter.valid.next = self.queue.pop.valid.val();
         self.queue.pop.ready.next = self.cut.enter.ready.val();
         self.cut.enter.item.next = self.front.val();
-        self.cut.enter.item.next.last = true;
-        self.going_back.next = false;
-        if self.front.val().length > self.room.val() {
+        if !self.front.val().last {
             self.cut.enter.item.next.length = self.room.val();
-            self.cut.enter.item.next.last = false;
-            self.going_back.next = self.queue.pop.valid.val() && self.cut.enter.ready.val();
         }
 
-        self.job.ready.next = !self.going_back.val();
-        self.queue.push.valid.next = self.going_back.val() || self.job.valid.val();
-        self.queue.push.item.next = self.job.item.val();
+        self.going_back.d.next =
+            self.queue.pop.valid.val() && self.cut.enter.ready.val() && !self.front.val().last;
+        self.rest.d.next = self.front.val();
+        self.rest.d.next.length = self.front.val().length - self.room.val();
+        self.rest.d.next.first = self.front.val().first + self.room.val().get_bits::<20>(0);
+        self.rest.d.next.column = 0.into();
         self.next_controller.next = bit_cast::<4, 3>(self.front.val().controller) + 1;
-        if self.going_back.val() {
-            self.queue.push.item.next = self.front.val();
-            self.queue.push.item.next.length = self.front.val().length - self.room.val();
-            self.queue.push.item.next.first =
-                self.front.val().first + self.room.val().get_bits::<20>(0);
-            self.queue.push.item.next.column = 0.into();
-            self.queue.push.item.next.controller = self.next_controller.val().get_bits::<3>(0);
-            if self.next_controller.val() == self.controllers.val() {
-                self.queue.push.item.next.controller = 0.into();
-                self.queue.push.item.next.line = self.front.val().line + 1;
-            }
+        self.rest.d.next.controller = self.next_controller.val().get_bits::<3>(0);
+        if self.next_controller.val() == self.controllers.val() {
+            self.rest.d.next.controller = 0.into();
+            self.rest.d.next.line = self.front.val().line + 1;
+        }
+
+        self.job.ready.next = !self.going_back.q.val();
+        self.queue.push.valid.next = self.going_back.q.val() || self.job.valid.val();
+        self.queue.push.item.next = self.job.item.val();
+        if self.going_back.q.val() {
+            self.queue.push.item.next = self.rest.q.val();
+            self.queue.push.item.next.last = self.rest.q.val().length <= self.line_bytes.val();
         }
 
         self.segment.valid.next = self.cut.leave.valid.val() && !self.issued.valid.val();

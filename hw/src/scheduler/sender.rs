@@ -91,9 +91,6 @@ impl Logic for Sender {
                 self.size.d.next = bit_cast::<10, 13>(self.outgoing.item.val().last >> 4)
                     - bit_cast::<10, 13>(self.outgoing.item.val().first >> 4)
                     + 1;
-                if self.outgoing.item.val().action == Action::Zero {
-                    self.size.d.next = 0.into();
-                }
                 if self.outgoing.valid.val() {
                     self.state.d.next = Sending::Enquire;
                 }

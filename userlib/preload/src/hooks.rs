@@ -11,7 +11,7 @@ use moneta_userlib::internal::announce_mapping;
 use crate::descriptors::{self, Known};
 use crate::next;
 use crate::transfer::Direction::{Read, Write};
-use crate::transfer::{Direction, transfer};
+use crate::transfer::{Direction, refresh_size, transfer};
 
 /// Exports one body under each of a function's names.
 macro_rules! hooks {
@@ -54,6 +54,9 @@ unsafe fn flagged(
     offset: off_t,
     flags: c_int,
 ) -> Option<ssize_t> {
+    if flags & libc::RWF_APPEND != 0 {
+        refresh_size(fd);
+    }
     if flags & !libc::RWF_HIPRI != 0 {
         return None;
     }
@@ -116,6 +119,21 @@ hooks! {
 
     fn [__pread_chk, __pread64_chk](fd: c_int, buffer: *mut c_void, count: size_t, offset: off_t, room: size_t) -> ssize_t {
         if count > room { __chk_fail() } else { pread(fd, buffer, count, offset) }
+    }
+
+    fn [copy_file_range](from: c_int, from_offset: *mut off_t, to: c_int, to_offset: *mut off_t, count: size_t, flags: c_uint) -> ssize_t {
+        refresh_size(from);
+        next::copy_file_range(from, from_offset, to, to_offset, count, flags)
+    }
+
+    fn [splice](from: c_int, from_offset: *mut off_t, to: c_int, to_offset: *mut off_t, count: size_t, flags: c_uint) -> ssize_t {
+        refresh_size(from);
+        next::splice(from, from_offset, to, to_offset, count, flags)
+    }
+
+    fn [sendfile, sendfile64](to: c_int, from: c_int, offset: *mut off_t, count: size_t) -> ssize_t {
+        refresh_size(from);
+        next::sendfile(to, from, offset, count)
     }
 
     fn [mmap, mmap64](address: *mut c_void, length: size_t, protection: c_int, flags: c_int, fd: c_int, offset: off_t) -> *mut c_void {

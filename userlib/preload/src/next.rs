@@ -81,6 +81,12 @@ next! {
     fn mmap(address: *mut c_void, length: size_t, protection: c_int, flags: c_int, fd: c_int, offset: off_t) -> *mut c_void =
         syscall(libc::SYS_mmap, address, length, protection, flags, fd, offset);
     fn fcntl(fd: c_int, command: c_int, argument: usize) -> c_int as Variadic = syscall(libc::SYS_fcntl, fd, command, argument);
+    fn copy_file_range(from: c_int, from_offset: *mut off_t, to: c_int, to_offset: *mut off_t, count: size_t, flags: c_uint) -> ssize_t =
+        syscall(libc::SYS_copy_file_range, from, from_offset, to, to_offset, count, flags);
+    fn splice(from: c_int, from_offset: *mut off_t, to: c_int, to_offset: *mut off_t, count: size_t, flags: c_uint) -> ssize_t =
+        syscall(libc::SYS_splice, from, from_offset, to, to_offset, count, flags);
+    fn sendfile(to: c_int, from: c_int, offset: *mut off_t, count: size_t) -> ssize_t =
+        syscall(libc::SYS_sendfile, to, from, offset, count);
     fn close(fd: c_int) -> c_int = syscall(libc::SYS_close, fd);
     fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int = syscall(libc::SYS_close_range, first, last, flags);
     fn dup3(old: c_int, new: c_int, flags: c_int) -> c_int = syscall(libc::SYS_dup3, old, new, flags);

@@ -6,7 +6,7 @@
 
 use std::ffi::c_int;
 use std::io::{IoSlice, IoSliceMut};
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 
 use libc::{iovec, ssize_t};
 use moneta_userlib::internal::{Detour, Lease};
@@ -85,7 +85,15 @@ unsafe fn serve(
     let outcome = match (outcome, claimed) {
         (Ok(moved), _) => Ok(moved),
         (Err(Detour::Failed), _) => Err(Errno::IO),
-        (Err(_), None) => return None,
+        (Err(_), None) => {
+            // It may be an append.
+            if direction == Direction::Write
+                && descriptors::known(file.as_raw_fd()) == Known::Leased
+            {
+                refresh_size(file.as_raw_fd());
+            }
+            return None;
+        }
         // SAFETY: the list was checked before the claim.
         (Err(_), Some((offset, _))) => unsafe {
             let list = std::slice::from_raw_parts(list, count);
@@ -100,6 +108,15 @@ unsafe fn serve(
         seek(file, SeekFrom::Current(-unused)).ok();
     }
     Some(outcome)
+}
+
+/// Some calls use the size that the kernel last heard of, which direct writes do not move. This makes
+/// it ask. A descriptor that has never been read or written here may be on an array too.
+pub fn refresh_size(fd: c_int) {
+    if descriptors::known(fd) != Known::Elsewhere {
+        // SAFETY: the descriptor is not negative, and a closed one only fails.
+        rustix::fs::fstat(unsafe { BorrowedFd::borrow_raw(fd) }).ok();
+    }
 }
 
 /// The bytes in a list, unless the kernel should be the one to refuse it.

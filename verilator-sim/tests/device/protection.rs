@@ -109,6 +109,48 @@ fn arbitrary_words_reach_only_the_channels_own_blocks_and_stall_nobody() {
 }
 
 #[test]
+fn clients_that_ring_without_end_leave_a_neighbour_under_50_microseconds() {
+    let same_controller = |tag: Tag| 65_536 * (tag.index() as u64 % 4);
+    for (flooders, operation, length) in [
+        (8, Operation::Control, 1),
+        (1, Operation::Zero, 8192),
+        (1, Operation::Write, 8192),
+        (1, Operation::Read, 16_384),
+    ] {
+        let mut rig = Rig::new(filled(8, 4), None);
+        let channels: Vec<_> =
+            (0..=flooders).map(|_| rig.device.open_channel(Doorbells::Relayed).unwrap()).collect();
+        channels.iter().for_each(|channel| {
+            rig.device.grant(channel.id, Some(0..64), Rights::READ_WRITE).unwrap()
+        });
+        let (neighbour, flooders) = channels.split_last().unwrap();
+        for own in [Operation::Read, Operation::Write].repeat(5) {
+            let (status, started) =
+                (neighbour.memory.word(memory::status(Tag::FIRST)), rig.device.now_ns());
+            status.store(0, SeqCst);
+            neighbour
+                .memory
+                .word(memory::doorbell(Tag::FIRST))
+                .store(command(own, 0, BLOCK).0, SeqCst);
+            while status.load(SeqCst) == 0 {
+                for (flooder, tag) in
+                    flooders.iter().flat_map(|flooder| Tag::all().map(move |tag| (flooder, tag)))
+                {
+                    flooder
+                        .memory
+                        .word(memory::doorbell(tag))
+                        .store(command(operation, same_controller(tag), length).0, SeqCst);
+                }
+                rig.device.step().unwrap();
+                assert!(rig.device.now_ns() - started < 50_000, "{own:?} beside {operation:?}");
+            }
+            assert_eq!(status.load(SeqCst), Status::Ok as u64);
+        }
+        flooders.iter().for_each(|flooder| drop(rig.device.close_channel(flooder.id).unwrap()));
+    }
+}
+
+#[test]
 fn nothing_touches_revoked_blocks_once_the_revocation_returns() {
     for seed in 0..4 {
         let mut rig = Rig::new(filled(8, 4), Some(seed));

@@ -195,6 +195,18 @@ fn channels_are_served_in_turn_up_to_their_quota() {
 }
 
 #[test]
+fn a_large_request_takes_its_channels_whole_quota() {
+    let mut bench = bench(0, &[5]);
+    (0..3).for_each(|tag| {
+        ring(&mut bench, 5, tag, Command::new(Operation::Read, 0, 4097).unwrap().0)
+    });
+    for _ in 0..3 {
+        assert_eq!(bench.collect("request", 1).len(), 1);
+        bench.send("issued", item!(item = 5));
+    }
+}
+
+#[test]
 fn a_flooded_or_closed_channel_loses_only_its_own_doorbells() {
     let mut bench = bench(0, &[1, 2]);
     bench.never_pause("store");

@@ -68,10 +68,11 @@ fn verdicts(bench: &mut Bench, count: usize) -> Vec<Status> {
 /// The cycles that one lookup takes.
 fn time_lookup(bench: &mut Bench, block: u32) -> (Status, u64) {
     ask(bench, 1, block, block, action::READ);
-    let mut cycles = 0;
+    // Outputs are seen after each edge, which misses the cycle that takes the request.
+    let mut cycles = 1;
     loop {
         bench.step();
-        cycles += bench.get("walking");
+        cycles += bench.get("checking");
         if let Some(request) = bench.take("checked").pop() {
             return (Status::from_code(request.get("status")).unwrap(), cycles);
         }
@@ -187,7 +188,7 @@ fn a_loop_in_the_table_is_a_miss_at_the_depth_limit() {
     send_batch(&mut bench, &looped, None);
     bench.collect("updated", 1);
     assert_eq!(max_depth(16_384), 28);
-    assert_eq!(time_lookup(&mut bench, 4), (Status::Miss, 1 + 2 * 28));
+    assert_eq!(time_lookup(&mut bench, 4), (Status::Miss, 3 + 2 * 28));
 }
 
 #[test]
@@ -199,7 +200,7 @@ fn the_deepest_node_of_a_full_table_is_found() {
         permissions.grant(channel(1), Extent { first: 2 * i, last: 2 * i, rights: Rights::READ })
     });
     synchronise(&mut bench, &mut permissions);
-    assert_eq!(time_lookup(&mut bench, 2 * 16_383), (Status::Ok, 1 + 2 * 26));
+    assert_eq!(time_lookup(&mut bench, 2 * 16_383), (Status::Ok, 3 + 2 * 26));
 }
 
 #[test]

@@ -5,7 +5,7 @@ const STORE: &[&str] = &["page", "offset", "value"];
 const LOAD: &[&str] = &["page", "offset", "tag", "requester", "whole", "supported"];
 
 fn bench(seed: u64) -> Bench {
-    let mut bench = Bench::new(model!(moneta_new_receiver_unit, seed), seed, &[]);
+    let mut bench = Bench::new(model!(moneta_new_receiver_unit, seed), seed, &[("id", 0x100)]);
     bench.watch("store", STORE);
     bench.watch("load", LOAD);
     bench.watch("completion", &["tag", "remaining", "failed", "data"]);
@@ -104,6 +104,14 @@ fn an_error_status_ends_its_read() {
 }
 
 #[test]
+fn a_read_of_nothing_is_served() {
+    let mut bench = bench(0);
+    bench.watch("load", &["empty", "supported", "whole"]);
+    send(&mut bench, &[1, 0, 0x400]);
+    assert_eq!(bench.collect("load", 1), [item!(empty = true, supported = true, whole = false)]);
+}
+
+#[test]
 fn what_is_not_for_the_device_has_no_effect() {
     let write = |address, length| {
         Tlp::Request(Request { requester: 0, tag: 0, address, length, data: Some(vec![1; length]) })
@@ -111,12 +119,25 @@ fn what_is_not_for_the_device_has_no_effect() {
     };
     let mut poisoned = write(0, 8);
     poisoned[0] |= 1 << 14;
+    let anothers =
+        Tlp::Completion(Completion { requester: 7, ..completion(1, 16, vec![0; 16]) }).encode();
+    let mut locked = Tlp::Completion(completion(1, 16, vec![0; 16])).encode();
+    locked[0] |= 1 << 24;
     let message = vec![0x3400_0000, 0, 0, 0];
     let foreign_tag = Tlp::Completion(completion(32, 16, vec![0; 16])).encode();
 
     let mut bench = bench(0);
-    let packets =
-        [write(0, 4), write(4, 8), write(0, 7), write(0, 64), poisoned, message, foreign_tag];
+    let packets = [
+        write(0, 4),
+        write(4, 8),
+        write(0, 7),
+        write(0, 64),
+        poisoned,
+        message,
+        foreign_tag,
+        anothers,
+        locked,
+    ];
     packets.iter().for_each(|packet| send(&mut bench, packet));
     let mut ignored = 0;
     for _ in 0..2000 {

@@ -124,6 +124,19 @@ fn every_kind_of_packet_is_well_formed_at_either_address_width() {
 }
 
 #[test]
+fn a_flood_of_statuses_takes_turns_with_data() {
+    let mut bench = bench(0, 1);
+    ["status", "write"].into_iter().for_each(|stream| bench.never_pause(stream));
+    for _ in 0..20 {
+        bench.send("status", item!(status = 2));
+        bench.send("write", item!(dwords = 4, first_enables = 15, last_enables = 15));
+        bench.send("payload", item!(item = 0));
+    }
+    let sizes: Vec<usize> = packets(&mut bench, 40).iter().map(Tlp::payload_bytes).collect();
+    assert_eq!(sizes, [8, 16].repeat(20));
+}
+
+#[test]
 fn without_bus_mastering_only_replies_leave() {
     let mut bench = bench(0, 0);
     bench.send("status", item!(status = 1));

@@ -1,0 +1,68 @@
+//! Moves clients' doorbells from their slots to the BAR.
+//!
+//! A client can refill its slots without end, and a status word proves nothing, since the client can
+//! write that too. So the relay spends at most a fixed share of the link on doorbells, and deals it
+//! out to the channels in turn.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use moneta_abi::{ChannelId, Tag, registers};
+
+use crate::Backend;
+use crate::channel::Channel;
+
+/// One doorbell in this time is a quarter of the reference link, and five times its rate of 512-byte
+/// requests.
+const DOORBELL_NS: u64 = 64;
+/// This many can go at once after a pause.
+const BURST: u64 = Tag::COUNT as u64;
+
+#[derive(Default)]
+pub(crate) struct Rota {
+    /// The relayed channels, the next to be served first.
+    order: VecDeque<ChannelId>,
+    /// The time up to which the ration has been spent.
+    spent_until_ns: u64,
+}
+
+impl Rota {
+    pub fn add(&mut self, channel: ChannelId) {
+        self.order.push_back(channel);
+    }
+
+    pub fn remove(&mut self, channel: ChannelId) {
+        self.order.retain(|&other| other != channel);
+    }
+
+    pub fn channels(&self) -> impl Iterator<Item = &ChannelId> {
+        self.order.iter()
+    }
+
+    /// Relays until no slot is full or the ration is spent. Returns whether some may be left.
+    pub fn relay(
+        &mut self,
+        channels: &mut BTreeMap<ChannelId, Channel>,
+        backend: &mut dyn Backend,
+    ) -> bool {
+        let now_ns = backend.now_ns();
+        self.spent_until_ns = self.spent_until_ns.max(now_ns);
+        let mut found_empty = 0;
+        while found_empty < self.order.len() {
+            if self.spent_until_ns >= now_ns + BURST * DOORBELL_NS {
+                return true;
+            }
+            let channel = self.order[0];
+            self.order.rotate_left(1);
+            let state = channels.get_mut(&channel).expect("relayed channels are open");
+            if let Some((tag, command)) = state.take_doorbell() {
+                state.note_rung(tag, command, now_ns);
+                backend.store(registers::doorbell(channel, tag), command.0);
+                self.spent_until_ns += DOORBELL_NS;
+                found_empty = 0;
+            } else {
+                found_empty += 1;
+            }
+        }
+        false
+    }
+}
