@@ -1,6 +1,7 @@
 //! Debian's programs, unmodified.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 
 use crate::support::*;
 
@@ -67,25 +68,23 @@ fn fio_verifies_its_data_with_every_form_of_call() {
 
 #[test]
 fn a_loop_of_pread_makes_no_system_call_for_each_read() {
+    const READS: u64 = 2000;
+    if let Some(dir) = child_dir() {
+        let file = fs::File::open(dir.join("f")).unwrap();
+        return (0..READS).for_each(|index| file.read_exact_at(&mut [0; 512], index % 100 * 600).unwrap());
+    }
     let place = Place::formatted("64M");
     let daemon = place.serve();
     fs::write(place.path("d/f"), pattern(1, 64 << 10)).unwrap();
-    let calls = |reads: u64| {
-        let fio = format!(
-            "fio --name=j --filename=d/f --thread --rw=randread --bs=512 --norandommap --io_size={}",
-            512 * reads
-        );
-        let line = format!(
-            "strace -f -c -U calls,name -o calls.txt -e trace=pread64,read,ioctl,lseek,futex,sched_yield {fio}"
-        );
-        succeed(&mut place.run(&line.split(' ').collect::<Vec<_>>()));
-        assert_eq!(paths(&place.report()), (reads, 0, 0, 0));
-        let table = fs::read_to_string(place.path("calls.txt")).unwrap();
-        table.lines().last().unwrap().trim().strip_suffix(" total").unwrap().parse::<u64>().unwrap()
-    };
-    // A thread that loses its core for long can need a call or two, and fio has timers of its own.
-    let (few, many) = (calls(10), calls(2010));
-    assert!(many < few + 100, "{few} calls with 10 reads, {many} with 2,010");
+    let (strace, test) = ("strace -f -c -U calls,name -o calls.txt".split(' '), this_test());
+    let line: Vec<&str> = strace.chain(test.iter().map(String::as_str)).collect();
+    succeed(in_child(&mut place.run(&line), &place.path("d")));
+    assert_eq!(paths(&place.report()), (READS, 0, 0, 0));
+
+    // Starting takes about 150. A thread that loses its core for long needs a call or two more.
+    let table = fs::read_to_string(place.path("calls.txt")).unwrap();
+    let total: u64 = table.lines().last().unwrap().trim().strip_suffix(" total").unwrap().parse().unwrap();
+    assert!(total < READS / 4, "{table}");
     daemon.stop();
 }
 
