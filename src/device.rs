@@ -2,22 +2,33 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use moneta_abi::registers;
 use moneta_driver::{Device, Media};
 use moneta_image::Image;
+use moneta_model::Model;
 use moneta_sim::{Rtl, Stress};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backend {
     Rtl,
+    Model,
+}
+
+impl Backend {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Rtl => "rtl",
+            Self::Model => "model",
+        }
+    }
 }
 
 fn parse_backend(name: &str) -> Result<Backend, &'static str> {
-    match name {
-        "rtl" => Ok(Backend::Rtl),
-        _ => Err("this moneta has one back end, rtl"),
-    }
+    [Backend::Rtl, Backend::Model]
+        .into_iter()
+        .find(|backend| backend.name() == name)
+        .ok_or("the back ends are rtl and model")
 }
 
 fn parse_media(name: &str) -> Result<Media, String> {
@@ -27,9 +38,9 @@ fn parse_media(name: &str) -> Result<Media, String> {
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Device")]
 pub struct DeviceOptions {
-    /// What runs the device: rtl, the gateware under Verilator [default: rtl]
+    /// What runs the device: rtl, the gateware under Verilator, or model, which keeps real time [default: rtl]
     #[arg(long, value_name = "B", value_parser = parse_backend)]
-    backend: Option<Backend>,
+    pub backend: Option<Backend>,
     /// The memory to emulate: pcm, stt-mram, dram, instant, or a TOML file [default: pcm]
     #[arg(long, value_name = "M", value_parser = parse_media)]
     pub media: Option<Media>,
@@ -47,11 +58,18 @@ pub struct DeviceOptions {
 impl DeviceOptions {
     pub fn start(&self, image: Image) -> Result<Device> {
         self.wave.as_deref().map_or(Ok(()), crate::check_output)?;
-        let backend = match self.backend.unwrap_or(Backend::Rtl) {
+        let backend: Box<dyn moneta_driver::Backend> = match self.backend.unwrap_or(Backend::Rtl) {
             Backend::Rtl => {
                 let mut options = moneta_sim::Options::default();
                 (options.wave, options.stress) = (self.wave.clone(), self.stress.map(Stress::new));
                 Box::new(Rtl::new(image, &options).map_err(anyhow::Error::from_boxed)?)
+            }
+            Backend::Model => {
+                ensure!(
+                    self.wave.is_none() && self.stress.is_none(),
+                    "--wave and --stress need the gateware. Use --backend rtl"
+                );
+                Box::new(Model::new(image).map_err(anyhow::Error::from_boxed)?)
             }
         };
         let mut device = Device::open(backend, &self.media.clone().unwrap_or_default())?;

@@ -155,11 +155,17 @@ fn ensure_served(
 
 /// A daemon that is already running cannot honour options that choose another device.
 fn check_suits(arguments: &Arguments, running: &Stats) -> Result<()> {
-    let DeviceOptions { media, ordered, wave, stress, .. } = &arguments.device;
+    let DeviceOptions { backend, media, ordered, wave, stress } = &arguments.device;
     let dir = arguments.dir.display();
     if *ordered || wave.is_some() || stress.is_some() {
         bail!(
             "{dir} is already served. Give --ordered, --wave and --stress to its `moneta serve`, or name another --dir"
+        );
+    }
+    if backend.is_some_and(|backend| backend.name() != running.backend) {
+        bail!(
+            "{dir} is already served, by {}. Leave out --backend, or name another --dir",
+            running.backend
         );
     }
     if media.as_ref().is_some_and(|media| *media != running.media) {

@@ -59,8 +59,9 @@ pub fn summary(stats: &Stats) -> String {
             if direct > 0 { format!("; device latency {latency}") } else { String::new() };
         format!("{name} {direct} direct, {kernel} through the kernel{latency}")
     };
+    let lateness = stats.lateness.filter(|lateness| lateness.completions > 0);
     format!(
-        "{}\n{}\n{} with {} media ran {} cycles, {:.3} ms; times are {}",
+        "{}\n{}\n{} with {} media ran {} cycles, {:.3} ms; times are {}{}",
         requests("reads: ", stats.direct_reads, stats.kernel_reads, stats.read_latency_ns),
         requests("writes:", stats.direct_writes, stats.kernel_writes, stats.write_latency_ns),
         stats.backend,
@@ -68,6 +69,7 @@ pub fn summary(stats: &Stats) -> String {
         stats.device_cycles,
         1e3 * stats.device_cycles as f64 / CLOCK_HZ as f64,
         stats.clock,
+        lateness.map(|lateness| format!("\n{lateness}")).unwrap_or_default(),
     )
 }
 

@@ -64,6 +64,7 @@ pub struct Command(pub u64);
 
 impl Command {
     /// A command that completes by DMA. `None` if the word cannot hold the address or the length.
+    #[inline]
     pub const fn new(operation: Operation, address: u64, length: u64) -> Option<Self> {
         if address >= MAX_CAPACITY || length == 0 || length > MAX_LENGTH {
             return None;
@@ -82,6 +83,7 @@ impl Command {
     }
 
     #[must_use]
+    #[inline]
     pub const fn completing_by(self, completion: Completion) -> Self {
         Self(self.0 & !COMPLETION.put(u64::MAX) | COMPLETION.put(completion as u64))
     }
@@ -90,6 +92,7 @@ impl Command {
         Operation::from_code(OPERATION.get(self.0)).expect("every operation code is in use")
     }
 
+    #[inline]
     pub const fn completion(self) -> Option<Completion> {
         Completion::from_code(COMPLETION.get(self.0))
     }

@@ -37,7 +37,8 @@ impl Tag {
     }
 
     pub const fn index(self) -> usize {
-        self.0 as usize
+        // The remainder changes nothing, and lets the compiler drop bounds checks.
+        self.0 as usize % Self::COUNT
     }
 
     /// This tag's bit in a set of tags.

@@ -9,6 +9,7 @@ pub mod control;
 pub mod counters;
 mod field;
 mod ids;
+pub mod link;
 pub mod manual;
 pub mod media;
 pub mod memory;

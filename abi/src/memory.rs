@@ -71,7 +71,8 @@ impl LeaseSlot {
     }
 
     pub const fn index(self) -> usize {
-        self.0 as usize
+        // The remainder changes nothing, and lets the compiler drop bounds checks.
+        self.0 as usize % LEASE_COUNT
     }
 
     /// From the daemon: the lease's number, never used twice, or 0 once it has ended.

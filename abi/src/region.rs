@@ -24,15 +24,24 @@ impl Region {
         Self(base)
     }
 
+    #[inline]
     fn at(&self, offset: usize, length: usize) -> *mut u8 {
         assert!(offset <= TOTAL_BYTES && length <= TOTAL_BYTES - offset);
         self.0.as_ptr().wrapping_add(offset)
     }
 
+    #[inline]
     pub fn word(&self, offset: usize) -> &AtomicU64 {
         assert!(offset.is_multiple_of(8));
         // SAFETY: the word is aligned, and inside memory that outlives `self`.
         unsafe { AtomicU64::from_ptr(self.at(offset, 8).cast()) }
+    }
+
+    #[inline]
+    pub fn words<const N: usize>(&self, offset: usize) -> &[AtomicU64; N] {
+        assert!(offset.is_multiple_of(8));
+        // SAFETY: as for `word`.
+        unsafe { &*self.at(offset, 8 * N).cast() }
     }
 
     /// The low half of a little-endian word, for a futex to name. Only the kernel reads through it.
@@ -41,6 +50,7 @@ impl Region {
         unsafe { AtomicU32::from_ptr(self.word(offset).as_ptr().cast()) }
     }
 
+    #[inline]
     pub fn read(&self, offset: usize, into: &mut [u8]) {
         // SAFETY: the source is inside the memory, to which no slice ever refers.
         unsafe {
@@ -48,6 +58,7 @@ impl Region {
         }
     }
 
+    #[inline]
     pub fn write(&self, offset: usize, from: &[u8]) {
         // SAFETY: the destination is inside the memory, to which no slice ever refers.
         unsafe { ptr::copy_nonoverlapping(from.as_ptr(), self.at(offset, from.len()), from.len()) }

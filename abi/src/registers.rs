@@ -123,6 +123,18 @@ registers! { IN_PAGE_ZERO:
     CONTROLLER_COUNTERS[64] @ 0x800: Access::Read;
 }
 
+/// Every register that is an [`Access::Setting`].
+pub const SETTINGS: [Register; 8] = [
+    ORDERED,
+    READ_WINDOW,
+    DMA_TIMEOUT,
+    MEDIA_READ_CYCLES,
+    MEDIA_WRITE_CYCLES,
+    MEDIA_ROW_BITS,
+    MEDIA_SELECTIVE,
+    GAP_INTERVAL,
+];
+
 pub mod id {
     crate::field::fields! {
         /// The version of this register map: 1.

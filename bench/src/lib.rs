@@ -1,11 +1,15 @@
 //! Synthetic loads that go straight to the device's channels, with no file system or library in the
 //! way. The host costs no simulated time, so on `rtl` they measure the gateware and the link alone.
+//! [`host`] measures the rest of the path.
 
+mod fidelity;
+pub mod host;
 mod plan;
 mod report;
 mod runner;
 mod workload;
 
+pub use fidelity::Fidelity;
 pub use plan::Plan;
 pub use report::{JobReport, Report};
 pub use workload::{Job, Pattern, Workload};
@@ -23,4 +27,10 @@ pub enum Error {
     Failed { address: u64, status: moneta_abi::Status },
     #[error("the data read at {0:#x} is not what was written there")]
     WrongData(u64),
+    #[error("{0}")]
+    Host(String),
+    #[error("the scratch folder in /dev/shm cannot be used: {0}. It needs 500 MB of room")]
+    Scratch(#[from] std::io::Error),
+    #[error("a measurement's results cannot be read: {0}")]
+    Results(#[from] serde_json::Error),
 }

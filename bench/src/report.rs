@@ -6,7 +6,7 @@ use hdrhistogram::Histogram;
 use moneta_abi::counters::{ControllerCounter, Counter};
 use moneta_abi::media::{LINE_BYTES, WORD_BYTES};
 use moneta_abi::{CLOCK_HZ, CYCLE_NS, ChannelId};
-use moneta_driver::{Clock, Counters, Device, Percentiles};
+use moneta_driver::{Clock, Counters, Device, Lateness, Percentiles};
 use serde::Serialize;
 
 use crate::{Job, Pattern, Plan, Workload};
@@ -48,6 +48,8 @@ pub struct Report {
     /// The simulator's speed during the measurement.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cycles_per_wall_second: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lateness: Option<Lateness>,
     pub jobs: Vec<JobReport>,
 }
 
@@ -167,6 +169,7 @@ impl Tally {
             ),
             cycles_per_wall_second: is_simulated
                 .then(|| seconds * CLOCK_HZ as f64 / wall.as_secs_f64()),
+            lateness: counters.lateness(),
             jobs,
         }
     }
@@ -214,6 +217,9 @@ impl fmt::Display for Report {
         let [writes, bytes] =
             [self.levelling_writes, self.levelling_bytes].map(|share| 100.0 * share);
         write!(f, "wear levelling      {writes:.2}% extra writes, {bytes:.2}% extra bytes")?;
+        if let Some(lateness) = self.lateness.filter(|lateness| lateness.completions > 0) {
+            write!(f, "\nkeeping time        {lateness}")?;
+        }
         match self.cycles_per_wall_second {
             Some(speed) => {
                 write!(f, "\nsimulator           {:.0} k cycles per wall second", speed / 1e3)

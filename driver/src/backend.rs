@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use moneta_abi::media::Wear;
 
-use crate::ChannelMemory;
+use crate::{ChannelMemory, Lateness};
 
 /// After one of these the device is not used again.
 pub type BackendError = Box<dyn std::error::Error + Send + Sync>;
@@ -52,6 +52,11 @@ pub trait Backend: Send {
 
     /// Makes every completed write survive a crash of the host.
     fn flush(&mut self) -> Result<(), BackendError>;
+
+    /// For a back end that imitates another device's timing.
+    fn lateness(&self) -> Option<Lateness> {
+        None
+    }
 
     /// The media's wear, if the back end can see it.
     fn wear(&self) -> Option<Wear> {

@@ -1,7 +1,7 @@
 //! The driver's view of one open channel: which commands are out, and how long they take.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use hdrhistogram::Histogram;
 use moneta_abi::{ChannelId, Command, Operation, Status, Tag, memory};
@@ -79,12 +79,21 @@ impl Channel {
 
     /// Empties the next full doorbell slot, and returns what the client had stored there.
     pub fn take_doorbell(&mut self) -> Option<(Tag, Command)> {
-        let slot = |tag| self.memory.word(memory::doorbell(tag));
-        let mut in_turn = Tag::each_in(!self.had_turn).chain(Tag::each_in(self.had_turn));
         // Only reading an empty slot leaves its cache line shared with the client.
-        let tag = in_turn.find(|&tag| slot(tag).load(SeqCst) != 0)?;
+        let slots = self.memory.words::<{ Tag::COUNT }>(memory::doorbell(Tag::FIRST));
+        let mut full = 0;
+        for (line, slots) in slots.chunks_exact(8).enumerate() {
+            if slots.iter().fold(0, |any, slot| any | slot.load(SeqCst)) != 0 {
+                let bits = slots.iter().rev().map(|slot| u64::from(slot.load(SeqCst) != 0));
+                full |= bits.fold(0, |byte, bit| byte << 1 | bit) << (8 * line);
+            }
+        }
+        let tag = Tag::each_in(full & !self.had_turn).chain(Tag::each_in(full)).next()?;
         self.had_turn = tag.bit() | (tag.bit() - 1);
-        Some((tag, Command(slot(tag).swap(0, SeqCst))))
+        // A swap would wait for the cache line. Only a client that rings a busy tag can lose by this.
+        let command = Command(slots[tag.index()].load(SeqCst));
+        slots[tag.index()].store(0, Release);
+        Some((tag, command))
     }
 
     pub fn note_rung(&mut self, tag: Tag, command: Command, now_ns: u64) {

@@ -1,6 +1,6 @@
 use moneta_abi::counters::{COUNTER_BITS, ControllerCounter, Counter};
 
-use crate::{Device, Result};
+use crate::{Device, Lateness, Result};
 
 /// A reading of the hardware counters.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -8,6 +8,7 @@ pub struct Counters {
     /// The device's counters, then each controller's.
     values: Vec<u64>,
     elapsed_ns: u64,
+    lateness: Option<Lateness>,
 }
 
 impl Counters {
@@ -18,6 +19,10 @@ impl Counters {
     /// The time that the reading covers, on the back end's clock.
     pub fn elapsed_ns(&self) -> u64 {
         self.elapsed_ns
+    }
+
+    pub fn lateness(&self) -> Option<Lateness> {
+        self.lateness
     }
 
     /// One counter's value in each controller.
@@ -35,7 +40,8 @@ impl Counters {
     pub fn since(&self, earlier: &Self) -> Self {
         let difference = |(now, then): (&u64, &u64)| now.wrapping_sub(*then) % (1 << COUNTER_BITS);
         let values = self.values.iter().zip(&earlier.values).map(difference).collect();
-        Self { values, elapsed_ns: self.elapsed_ns - earlier.elapsed_ns }
+        let lateness = self.lateness.zip(earlier.lateness).map(|(now, then)| now.since(then));
+        Self { values, elapsed_ns: self.elapsed_ns - earlier.elapsed_ns, lateness }
     }
 }
 
@@ -50,6 +56,10 @@ impl Device {
             .map(|counter| counter.offset())
             .chain((0..self.geometry().controllers).flat_map(of_controller))
             .collect();
-        Ok(Counters { values: self.load(&offsets)?, elapsed_ns: self.now_ns() })
+        Ok(Counters {
+            values: self.load(&offsets)?,
+            elapsed_ns: self.now_ns(),
+            lateness: self.backend.lateness(),
+        })
     }
 }

@@ -16,10 +16,15 @@ use crate::permissions::Permissions;
 use crate::relay::Rota;
 use crate::{Backend, BackendError, ChannelMemory, Clock, Error, Media, Result};
 
-/// A simulated request takes milliseconds of wall time, and its client spins through them.
-const LONG_SPIN: Duration = Duration::from_millis(50);
-/// With more waiting threads than spare cores, spinning only takes time from the device.
-const SHORT_SPIN: Duration = Duration::from_micros(20);
+/// How long a client should spin: through a request, which in simulation takes milliseconds. With
+/// more waiting threads than spare cores, spinning only takes time from the device.
+fn spin_advice(clock: Clock, crowded: bool) -> Duration {
+    match (clock, crowded) {
+        (Clock::Simulated, false) => Duration::from_millis(50),
+        (Clock::Wall, false) => Duration::from_micros(100),
+        (_, true) => Duration::from_micros(10),
+    }
+}
 
 /// The sizes that a device reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -48,13 +53,15 @@ pub struct OpenChannel {
 }
 
 pub struct Device {
-    backend: Box<dyn Backend>,
+    pub(crate) backend: Box<dyn Backend>,
     geometry: Geometry,
     media: Media,
     pub(crate) channels: BTreeMap<ChannelId, Channel>,
     pub(crate) permissions: Permissions,
     relayed: Rota,
     relay_awake: bool,
+    /// A command has ended since the relay last cleared this.
+    pub(crate) finished_any: bool,
     spare_cores: usize,
     spin: Duration,
     pub(crate) done: Vec<Done>,
@@ -88,8 +95,9 @@ impl Device {
             permissions: Permissions::new(geometry.nodes),
             relayed: Rota::default(),
             relay_awake: false,
+            finished_any: false,
             spare_cores: std::thread::available_parallelism().map_or(0, |cores| cores.get() - 1),
-            spin: LONG_SPIN,
+            spin: Duration::ZERO,
             done: Vec::new(),
             stopped: None,
         };
@@ -246,7 +254,7 @@ impl Device {
         let doorbells_left = self.relayed.relay(&mut self.channels, &mut *self.backend);
         let outstanding = |channel| self.channels[channel].outstanding.count_ones() as usize;
         let waiting: usize = self.relayed.channels().map(outstanding).sum();
-        self.advise_spinning(if waiting > self.spare_cores { SHORT_SPIN } else { LONG_SPIN });
+        self.advise_spinning(spin_advice(self.clock(), waiting > self.spare_cores));
 
         let progress = self.using_backend(|backend| backend.poll())?;
         if progress.interrupt {
@@ -255,6 +263,7 @@ impl Device {
             self.reap();
         }
         let busy = !progress.idle || progress.interrupt || doorbells_left;
+        self.finished_any |= progress.statuses;
         if !busy {
             // A client has cleared these statuses unseen, or the device dropped their doorbells.
             self.channels.values_mut().for_each(|state| state.outstanding = 0);
@@ -263,8 +272,11 @@ impl Device {
     }
 
     pub(crate) fn reap(&mut self) {
-        let now_ns = self.now_ns();
-        for (&channel, state) in &mut self.channels {
+        let mut now_ns = None;
+        for (&channel, state) in
+            self.channels.iter_mut().filter(|(_, state)| state.outstanding != 0)
+        {
+            let now_ns = *now_ns.get_or_insert_with(|| self.backend.now_ns());
             state.reap(channel, now_ns, &mut self.done);
         }
     }

@@ -23,6 +23,7 @@ pub(crate) struct Rota {
     order: VecDeque<ChannelId>,
     /// The time up to which the ration has been spent.
     spent_until_ns: u64,
+    is_spent: bool,
 }
 
 impl Rota {
@@ -44,20 +45,23 @@ impl Rota {
         channels: &mut BTreeMap<ChannelId, Channel>,
         backend: &mut dyn Backend,
     ) -> bool {
-        let now_ns = backend.now_ns();
-        self.spent_until_ns = self.spent_until_ns.max(now_ns);
+        // An idle relay does not read the clock, which would slow its answer to the next doorbell.
+        let mut now_ns = self.is_spent.then(|| backend.now_ns());
         let mut found_empty = 0;
         while found_empty < self.order.len() {
-            if self.spent_until_ns >= now_ns + BURST * DOORBELL_NS {
+            self.is_spent =
+                now_ns.is_some_and(|now_ns| self.spent_until_ns >= now_ns + BURST * DOORBELL_NS);
+            if self.is_spent {
                 return true;
             }
             let channel = self.order[0];
             self.order.rotate_left(1);
             let state = channels.get_mut(&channel).expect("relayed channels are open");
             if let Some((tag, command)) = state.take_doorbell() {
+                let now_ns = *now_ns.get_or_insert_with(|| backend.now_ns());
                 state.note_rung(tag, command, now_ns);
                 backend.store(registers::doorbell(channel, tag), command.0);
-                self.spent_until_ns += DOORBELL_NS;
+                self.spent_until_ns = self.spent_until_ns.max(now_ns) + DOORBELL_NS;
                 found_empty = 0;
             } else {
                 found_empty += 1;

@@ -13,6 +13,8 @@ use crate::Device;
 /// How long the relay keeps watching the doorbells after the device has gone idle. A client that
 /// pauses for less needs no system call to wake it.
 const LINGER: Duration = Duration::from_millis(20);
+/// For this many idle steps, a few microseconds, it does not offer its core to other threads either.
+const EAGER_STEPS: u32 = 128;
 
 /// A handle on a device. Whichever thread holds its lock keeps the device running, so the holder's
 /// own I/O needs no hand-over.
@@ -59,13 +61,17 @@ impl Driver {
 impl Shared {
     fn relay(&self) -> crate::Result<()> {
         let mut device = self.device.lock();
-        let mut busy_at = Instant::now();
+        let (mut idle_steps, mut idle_since) = (0_u32, Instant::now());
         device.set_relay_awake(true);
         while !self.stopping.load(Ordering::Relaxed) {
-            if device.step()? {
-                busy_at = Instant::now();
+            let active = device.step()? | std::mem::take(&mut device.finished_any);
+            idle_steps = if active { 0 } else { idle_steps.saturating_add(1) };
+            if idle_steps == EAGER_STEPS {
+                idle_since = Instant::now();
+            }
+            if idle_steps < EAGER_STEPS {
                 MutexGuard::bump(&mut device);
-            } else if busy_at.elapsed() < LINGER {
+            } else if idle_since.elapsed() < LINGER {
                 MutexGuard::unlocked_fair(&mut device, thread::yield_now);
             } else {
                 // A client rings and then reads the flag. This clears the flag and then reads the
@@ -75,7 +81,7 @@ impl Shared {
                     self.wanted.wait(&mut device);
                 }
                 device.set_relay_awake(true);
-                busy_at = Instant::now();
+                idle_steps = 0;
             }
         }
         device.set_relay_awake(false);

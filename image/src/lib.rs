@@ -120,6 +120,80 @@ impl Image {
         if new == old { Ok(()) } else { self.storage.write(offset, &new) }
     }
 
+    fn span(
+        &self,
+        controller: usize,
+        line: u32,
+        columns: &Range<u64>,
+    ) -> Result<(u64, usize), ImageError> {
+        assert!(columns.start <= columns.end && columns.end <= LINE_BYTES);
+        Ok((
+            self.word_offset(controller, u64::from(line) * WORDS_PER_LINE)? + columns.start,
+            (columns.end - columns.start) as usize,
+        ))
+    }
+
+    /// Some of the bytes of a physical line.
+    #[inline]
+    pub fn bytes(
+        &mut self,
+        controller: usize,
+        line: u32,
+        columns: Range<u64>,
+    ) -> Result<&[u8], ImageError> {
+        let (offset, length) = self.span(controller, line, &columns)?;
+        self.storage.slice(offset, length)
+    }
+
+    #[inline]
+    pub fn bytes_mut(
+        &mut self,
+        controller: usize,
+        line: u32,
+        columns: Range<u64>,
+    ) -> Result<&mut [u8], ImageError> {
+        let (offset, length) = self.span(controller, line, &columns)?;
+        self.storage.slice_mut(offset, length)
+    }
+
+    /// This and `copy_bytes` write only if something changes, which keeps the file sparse.
+    pub fn zero_bytes(
+        &mut self,
+        controller: usize,
+        line: u32,
+        columns: Range<u64>,
+    ) -> Result<(), ImageError> {
+        if self.bytes(controller, line, columns.clone())?.iter().fold(0, |any, byte| any | byte)
+            != 0
+        {
+            self.bytes_mut(controller, line, columns)?.fill(0);
+        }
+        Ok(())
+    }
+
+    pub fn copy_bytes(
+        &mut self,
+        controller: usize,
+        from: u32,
+        to: u32,
+        columns: Range<u64>,
+    ) -> Result<(), ImageError> {
+        let data = self.bytes(controller, from, columns.clone())?.to_vec();
+        if self.bytes(controller, to, columns.clone())? != data {
+            self.bytes_mut(controller, to, columns)?.copy_from_slice(&data);
+        }
+        Ok(())
+    }
+
+    /// `None` for a scratch image. It shares the image's lock, so it must not outlive it for long.
+    pub fn line_flusher(&self) -> Result<Option<LineFlusher>, ImageError> {
+        Ok(self.storage.second_mapping()?.map(|(mapping, path)| LineFlusher {
+            mapping,
+            path,
+            shape: self.shape,
+        }))
+    }
+
     /// Counts a write against the line that holds `word`.
     pub fn count_wear(&mut self, controller: usize, word: u64) -> Result<(), ImageError> {
         self.word_offset(controller, word)?;
@@ -203,6 +277,20 @@ impl Image {
     /// Makes everything written so far survive a crash of the host.
     pub fn flush(&mut self) -> Result<(), ImageError> {
         self.storage.flush()
+    }
+}
+
+/// Lets another thread wait for single lines to reach the disk.
+pub struct LineFlusher {
+    mapping: memmap2::MmapRaw,
+    path: PathBuf,
+    shape: Shape,
+}
+
+impl LineFlusher {
+    pub fn flush(&self, controller: usize, line: u32) -> Result<(), ImageError> {
+        let offset = header::port_offset(self.shape, controller) + u64::from(line) * LINE_BYTES;
+        self.mapping.flush_range(offset as usize, LINE_BYTES as usize).map_err(io_error(&self.path))
     }
 }
 

@@ -7,7 +7,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use memmap2::{Advice, MmapMut, MmapOptions};
+use memmap2::{Advice, MmapMut, MmapOptions, MmapRaw};
 use moneta_abi::media::LINE_BYTES;
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
@@ -67,26 +67,41 @@ impl Storage {
     /// A few bytes within one line's worth of the file.
     #[inline]
     pub fn get<const N: usize>(&mut self, offset: u64) -> Result<[u8; N], ImageError> {
-        let mut bytes = [0; N];
-        if self
-            .backing
-            .as_mut()
-            .map_or(Ok(true), |backing| backing.has_data(offset / LINE_BYTES))?
-        {
-            bytes.copy_from_slice(&self.bytes[offset as usize..][..N]);
-        }
-        Ok(bytes)
+        Ok(self.slice(offset, N)?.try_into().expect("the slice has N bytes"))
     }
 
-    /// `data` must lie within one line's worth of the file.
+    /// A range within one line's worth of the file.
     #[inline]
-    pub fn write(&mut self, offset: u64, data: &[u8]) -> Result<(), ImageError> {
+    pub fn slice(&mut self, offset: u64, length: usize) -> Result<&[u8], ImageError> {
+        static ZEROS: [u8; LINE_BYTES as usize] = [0; _];
+        let has_data = self
+            .backing
+            .as_mut()
+            .map_or(Ok(true), |backing| backing.has_data(offset / LINE_BYTES))?;
+        Ok(if has_data { &self.bytes[offset as usize..][..length] } else { &ZEROS[..length] })
+    }
+
+    /// As `slice`, to write to.
+    #[inline]
+    pub fn slice_mut(&mut self, offset: u64, length: usize) -> Result<&mut [u8], ImageError> {
         if let Some(backing) = &mut self.backing {
             backing.allocate(offset / LINE_BYTES)?;
             backing.dirty = true;
         }
-        self.bytes[offset as usize..][..data.len()].copy_from_slice(data);
-        Ok(())
+        Ok(&mut self.bytes[offset as usize..][..length])
+    }
+
+    #[inline]
+    pub fn write(&mut self, offset: u64, data: &[u8]) -> Result<(), ImageError> {
+        self.slice_mut(offset, data.len()).map(|bytes| bytes.copy_from_slice(data))
+    }
+
+    /// A second mapping, through which another thread can flush ranges. `None` without a file.
+    pub fn second_mapping(&self) -> Result<Option<(MmapRaw, PathBuf)>, ImageError> {
+        let map = |Backing { file, path, .. }: &Backing| {
+            Ok((MmapRaw::map_raw(file).map_err(io_error(path))?, path.clone()))
+        };
+        self.backing.as_ref().map(map).transpose()
     }
 
     pub fn flush(&mut self) -> Result<(), ImageError> {

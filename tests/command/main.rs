@@ -4,6 +4,7 @@
 mod client;
 mod errors;
 mod files;
+mod model;
 mod preload;
 mod programs;
 mod run;

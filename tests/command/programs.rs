@@ -71,19 +71,22 @@ fn a_loop_of_pread_makes_no_system_call_for_each_read() {
     const READS: u64 = 2000;
     if let Some(dir) = child_dir() {
         let file = fs::File::open(dir.join("f")).unwrap();
-        return (0..READS).for_each(|index| file.read_exact_at(&mut [0; 512], index % 100 * 600).unwrap());
+        return (0..READS)
+            .for_each(|index| file.read_exact_at(&mut [0; 512], index % 100 * 600).unwrap());
     }
     let place = Place::formatted("64M");
     let daemon = place.serve();
     fs::write(place.path("d/f"), pattern(1, 64 << 10)).unwrap();
     let (strace, test) = ("strace -f -c -U calls,name -o calls.txt".split(' '), this_test());
     let line: Vec<&str> = strace.chain(test.iter().map(String::as_str)).collect();
-    succeed(in_child(&mut place.run(&line), &place.path("d")));
+    // The loader would search each of the folders that Cargo lists.
+    succeed(in_child(&mut place.run(&line), &place.path("d")).env_remove("LD_LIBRARY_PATH"));
     assert_eq!(paths(&place.report()), (READS, 0, 0, 0));
 
-    // Starting takes about 150. A thread that loses its core for long needs a call or two more.
+    // Starting takes about 200. A thread that loses its core for long needs a call or two more.
     let table = fs::read_to_string(place.path("calls.txt")).unwrap();
-    let total: u64 = table.lines().last().unwrap().trim().strip_suffix(" total").unwrap().parse().unwrap();
+    let total: u64 =
+        table.lines().last().unwrap().trim().strip_suffix(" total").unwrap().parse().unwrap();
     assert!(total < READS / 4, "{table}");
     daemon.stop();
 }

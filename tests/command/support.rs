@@ -136,8 +136,13 @@ impl Place {
     }
 
     pub fn serve(&self) -> Process {
-        let mut daemon =
-            Process::spawn(self.moneta(&["serve", "a.img", "d"]).stderr(Stdio::piped()));
+        self.serve_with(&[])
+    }
+
+    pub fn serve_with(&self, options: &[&str]) -> Process {
+        let mut daemon = Process::spawn(
+            self.moneta(&["serve", "a.img", "d"]).args(options).stderr(Stdio::piped()),
+        );
         let mut said = String::new();
         BufReader::new(daemon.0.stderr.as_mut().unwrap()).read_line(&mut said).unwrap();
         assert!(said.contains("serving"), "{said}");

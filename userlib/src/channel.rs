@@ -53,10 +53,25 @@ impl Tags {
             .ok()?;
         lowest_free_run(busy).map(|(first, held)| Slot { tags: self, region, first, held })
     }
+
+    /// One tag. The first is free unless another thread is in a call.
+    #[inline(always)]
+    pub fn take_one<'a>(&'a self, region: &'a Region) -> Option<Slot<'a>> {
+        let (first, held) = (Tag::FIRST, Tag::FIRST.bit());
+        let is_free = self.0.fetch_or(held, Acquire) & held == 0;
+        let first = if is_free { first } else { self.take_another(region)? };
+        Some(Slot { tags: self, region, first, held: first.bit() })
+    }
+
+    #[cold]
+    fn take_another(&self, region: &Region) -> Option<Tag> {
+        self.take(region, 1).map(|slot| std::mem::ManuallyDrop::new(slot).first)
+    }
 }
 
 impl Slot<'_> {
     /// Where its data lies in the channel's memory.
+    #[inline]
     pub fn offset(&self) -> usize {
         memory::slice(self.first)
     }
@@ -65,12 +80,19 @@ impl Slot<'_> {
         self.held.count_ones() as usize * SLICE_BYTES
     }
 
-    /// Rings a command and waits for its end. `file` is any open file of the mount. After an error
-    /// the device may still be using the tags, so they are never given back.
-    pub fn execute(&mut self, file: BorrowedFd, command: Command) -> Result<Status> {
+    /// Rings a command, does `meanwhile`, and waits for the command's end. `file` is any open file of
+    /// the mount. After an error the device may still be using the tags, so they are never given back.
+    #[inline(always)]
+    pub fn execute(
+        &mut self,
+        file: BorrowedFd,
+        command: Command,
+        meanwhile: impl FnOnce(),
+    ) -> Result<Status> {
         let status = self.region.word(memory::status(self.first));
         status.store(Status::Pending as u64, Relaxed);
         self.region.word(memory::doorbell(self.first)).store(command.0, SeqCst);
+        meanwhile();
         let ended = self.wait(file, command.completion() != Some(Completion::Sleep));
         if ended.is_err() {
             self.held = 0;
@@ -78,6 +100,8 @@ impl Slot<'_> {
         ended.and_then(|code| Status::from_code(code).ok_or(Errno::PROTO))
     }
 
+    /// Out of line, so that a profile tells waiting from work.
+    #[inline(never)]
     fn wait(&self, file: BorrowedFd, spin: bool) -> Result<u64> {
         let status = self.region.word(memory::status(self.first));
         let ended = || Some(status.load(SeqCst)).filter(|&code| code != Status::Pending as u64);
@@ -122,6 +146,7 @@ impl Slot<'_> {
 }
 
 impl Drop for Slot<'_> {
+    #[inline]
     fn drop(&mut self) {
         self.tags.0.fetch_and(!self.held, Release);
     }

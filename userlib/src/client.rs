@@ -33,6 +33,7 @@ impl Waiting {
     /// The environment variable from which the preload library takes its choice.
     pub const VARIABLE: &str = "MONETA_COMPLETION";
 
+    #[inline]
     pub(crate) fn completion(self, bytes: usize) -> Completion {
         match self {
             Self::Auto if bytes < SLEEP_FROM_BYTES => Completion::Dma,
@@ -120,6 +121,7 @@ impl Client {
 
 impl Channel {
     /// `None` in a forked child.
+    #[inline]
     pub fn region(&self) -> Option<&Region> {
         self.mapping.region()
     }

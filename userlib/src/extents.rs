@@ -14,6 +14,7 @@ pub struct Extents(Vec<Extent>);
 
 impl Extents {
     /// The rest of the extent that holds `offset`.
+    #[inline(always)]
     pub fn rest_from(&self, offset: u64) -> Option<Extent> {
         let extent = self.0.get(self.0.partition_point(|extent| extent.end <= offset))?;
         let within = offset.checked_sub(extent.offset)?;

@@ -40,6 +40,7 @@ impl WipedOnFork {
 impl std::ops::Deref for WipedOnFork {
     type Target = AtomicUsize;
 
+    #[inline]
     fn deref(&self) -> &AtomicUsize {
         // SAFETY: the page is mapped until `drop`, and zeros are a valid atomic.
         unsafe { self.0.as_ref() }
@@ -79,6 +80,7 @@ impl Mapping {
     }
 
     /// `None` in a forked child.
+    #[inline]
     pub fn region(&self) -> Option<&Region> {
         (self.in_this_process.load(Ordering::Relaxed) != 0).then_some(&self.region)
     }

@@ -7,10 +7,11 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use moneta_abi::link::{HOST_MEMORY, Ticks};
 use moneta_abi::memory::{DMA_BYTES, STATUS_TABLE, WINDOW_BITS};
 use moneta_driver::ChannelMemory;
 
-use crate::link::{HOST_MEMORY, Sizes, Ticks, Wire};
+use crate::link::{Sizes, Wire};
 use crate::stress::Stress;
 use crate::tlp::{self, Completion, DEVICE_ID, HOST_ID, Malformed, Request, Tlp};
 

@@ -4,19 +4,11 @@
 
 use std::collections::VecDeque;
 
+use moneta_abi::link::{
+    COMPLETION_OVERHEAD, FLIGHT, PAYLOAD_BYTES, READ_REQUEST_BYTES, REQUEST_OVERHEAD, Ticks,
+};
+
 use crate::tlp::Tlp;
-
-/// Time on the link is counted in bytes: at 2.0 GB/s, half nanoseconds.
-pub type Ticks = u64;
-
-pub const TICKS_PER_CYCLE: Ticks = 2 * moneta_abi::CYCLE_NS;
-/// 400 ns each way.
-const FLIGHT: Ticks = 800;
-/// 100 ns to read host memory.
-pub const HOST_MEMORY: Ticks = 200;
-/// Header, sequence number, CRC and framing.
-const REQUEST_OVERHEAD: Ticks = 24;
-const COMPLETION_OVERHEAD: Ticks = 20;
 
 /// The negotiated sizes of a link, in bytes. The default is the reference link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,7 +23,9 @@ pub struct Sizes {
 
 impl Default for Sizes {
     fn default() -> Self {
-        Self { max_payload: 128, max_read_request: 512, completion: 128 }
+        let [max_payload, max_read_request] =
+            [PAYLOAD_BYTES, READ_REQUEST_BYTES].map(|bytes| bytes as usize);
+        Self { max_payload, max_read_request, completion: max_payload }
     }
 }
 

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use moneta_abi::CYCLE_NS;
+use moneta_abi::link::{TICKS_PER_CYCLE, Ticks};
 use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Progress};
 use moneta_image::Image;
 
 use crate::host::{self, Host, Violation};
-use crate::link::{TICKS_PER_CYCLE, Ticks};
 use crate::port::MemoryPort;
 use crate::stress::{Stalls, Stress};
 use crate::tlp::DEVICE_ID;

@@ -15,9 +15,10 @@ const MOST_WATCHERS: usize = 256;
 const MOST_ANCESTORS: usize = 256;
 
 #[derive(Clone, Copy)]
-pub enum Direction {
+pub enum Asked {
     Read,
     Write,
+    Call,
 }
 
 #[derive(Clone)]
@@ -29,6 +30,7 @@ pub struct Account {
     pub usage: Usage,
     pub kernel_reads: u64,
     pub kernel_writes: u64,
+    pub daemon_calls: u64,
 }
 
 pub struct Accounts {
@@ -42,7 +44,14 @@ pub struct Accounts {
 
 impl Account {
     fn new(root: u32, counters_at_start: Counters) -> Self {
-        Self { root, counters_at_start, usage: Usage::default(), kernel_reads: 0, kernel_writes: 0 }
+        Self {
+            root,
+            counters_at_start,
+            usage: Usage::default(),
+            kernel_reads: 0,
+            kernel_writes: 0,
+            daemon_calls: 0,
+        }
     }
 }
 
@@ -118,14 +127,15 @@ impl Accounts {
     }
 
     /// A page written back has no process, and counts as the handle's latest user's.
-    pub fn count_kernel_request(&mut self, handle: HandleId, pid: u32, direction: Direction) {
+    pub fn count_kernel_request(&mut self, handle: HandleId, pid: u32, asked: Asked) {
         if self.handles.get(&handle).is_none_or(|&(latest, _)| pid != 0 && pid != latest) {
             self.handles.insert(handle, (pid, self.covering(pid)));
         }
         for &id in &self.handles[&handle].1 {
-            self.each.entry(id).and_modify(|account| match direction {
-                Direction::Read => account.kernel_reads += 1,
-                Direction::Write => account.kernel_writes += 1,
+            self.each.entry(id).and_modify(|account| match asked {
+                Asked::Read => account.kernel_reads += 1,
+                Asked::Write => account.kernel_writes += 1,
+                Asked::Call => account.daemon_calls += 1,
             });
         }
     }

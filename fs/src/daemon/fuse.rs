@@ -14,7 +14,7 @@ use moneta_abi::table::Rights;
 use rustix::io::Errno as Fault;
 
 use super::Daemon;
-use super::accounts::{Accounts, Direction};
+use super::accounts::{Accounts, Asked};
 use crate::Outcome;
 use crate::format::{Attributes, Ino, Time};
 use crate::open::{Files, privilege_bits};
@@ -387,9 +387,7 @@ impl Filesystem for Fuse {
         owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.account(|accounts| {
-            accounts.count_kernel_request(handle, request.pid(), Direction::Read)
-        });
+        self.account(|accounts| accounts.count_kernel_request(handle, request.pid(), Asked::Read));
         let read = self.with_files(|files| {
             // A read on behalf of a process names it. One that fills the page cache does not.
             if owner.is_none() {
@@ -412,9 +410,7 @@ impl Filesystem for Fuse {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        self.account(|accounts| {
-            accounts.count_kernel_request(handle, request.pid(), Direction::Write)
-        });
+        self.account(|accounts| accounts.count_kernel_request(handle, request.pid(), Asked::Write));
         let written = self.with_files(|files| {
             let privileges = privilege_bits(files.volume.inode(ino)?.attributes.mode);
             if privileges != 0 && how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
@@ -525,7 +521,7 @@ impl Filesystem for Fuse {
 
     fn ioctl(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         _: IoctlFlags,
@@ -535,6 +531,11 @@ impl Filesystem for Fuse {
         reply: ReplyIoctl,
     ) {
         let call = Call::decode(data).filter(|_| command == IOCTL).ok_or(Fault::NOTTY);
+        if let Ok(Call::Lease { .. } | Call::Grant { .. } | Call::RefreshSize) = call {
+            self.account(|accounts| {
+                accounts.count_kernel_request(handle.0, request.pid(), Asked::Call)
+            });
+        }
         send!(
             reply,
             call.and_then(|call| self.daemon()?.answer(ino.0, handle.0, call)),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Debug;
 
 use moneta_abi::counters::{ControllerCounter, Counter};
-use moneta_driver::{Clock, Energy, Geometry, Media, Percentiles};
+use moneta_driver::{Clock, Energy, Geometry, Lateness, Media, Percentiles};
 use serde::{Deserialize, Serialize};
 
 use super::Daemon;
@@ -28,16 +28,21 @@ pub struct Stats {
     /// Data requests that came through FUSE.
     pub kernel_reads: u64,
     pub kernel_writes: u64,
+    /// Round trips to the daemon for a lease, an extent or a file's size.
+    pub daemon_calls: u64,
     /// Of direct commands, from the doorbell to the status.
     pub read_latency_ns: Percentiles,
     pub write_latency_ns: Percentiles,
-    /// Simulated time passes only while the device or its link has work.
+    /// Time on `clock`. Simulated time passes only while the device or its link has work.
     pub device_cycles: u64,
     /// The hardware counters, by name.
     pub counters: BTreeMap<String, u64>,
     /// The controllers' counters by name, with a value for each controller.
     pub controller_counters: BTreeMap<String, Vec<u64>>,
     pub energy: Energy,
+    /// On a back end that keeps real time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lateness: Option<Lateness>,
     /// Over the life of the image. Only for the whole daemon.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub wear: Option<Wear>,
@@ -99,6 +104,7 @@ impl Daemon {
             direct_writes: account.usage.direct_writes,
             kernel_reads: account.kernel_reads,
             kernel_writes: account.kernel_writes,
+            daemon_calls: account.daemon_calls,
             read_latency_ns: (&account.usage.latencies.reads).into(),
             write_latency_ns: (&account.usage.latencies.writes).into(),
             device_cycles: counters.elapsed_ns() / moneta_abi::CYCLE_NS,
@@ -108,6 +114,7 @@ impl Daemon {
                 .collect(),
             controller_counters: ControllerCounter::ALL.iter().map(of_controllers).collect(),
             energy: Energy::of(&counters, device.media(), device.geometry()),
+            lateness: counters.lateness(),
             wear,
             channels_in_use: accounts.clients(),
             table_nodes_in_use,

@@ -17,7 +17,7 @@ use crate::{Outcome, io_failure};
 
 /// A direct writer gets as much ahead as its file already has, within these limits: few round trips
 /// for a large file, and little zeroing for a small one.
-const AHEAD_BYTES: (u64, u64) = (64 << 10, 1 << 20);
+const AHEAD_BYTES: (u64, u64) = (64 << 10, 2 << 20);
 /// Nothing is allocated ahead once less than this share of the blocks is free.
 const AHEAD_NEEDS_FREE: u64 = 8;
 /// A file with this share of its blocks is taken to be on its way to having them all.

@@ -13,8 +13,9 @@ use std::ops::Range;
 use moneta_abi::BLOCK_BYTES;
 use moneta_driver::Device;
 
-/// Each cleaning ends with a flush, so at least this many blocks are done at once.
-const LEAST_CLEANED: u32 = 256;
+/// Each cleaning ends with a flush, so it does half as many blocks as all before it, within these
+/// limits.
+const CLEANED_AT_ONCE: (u32, u32) = (256, 8192);
 
 /// A set of blocks, as runs that can be found by place and by length.
 #[derive(Debug, Default)]
@@ -71,6 +72,7 @@ pub struct Space {
     freed_blocks: u32,
     dirty: Runs,
     clean: Runs,
+    cleaned: u32,
 }
 
 impl Space {
@@ -116,7 +118,11 @@ impl Space {
         wanted: u32,
     ) -> moneta_driver::Result<Option<Range<u32>>> {
         if self.clean.blocks < wanted && self.clean.blocks < self.free_blocks() {
-            self.clean_more(device, goal, (wanted - self.clean.blocks).max(LEAST_CLEANED))?;
+            let batch = (self.cleaned / 2)
+                .clamp(CLEANED_AT_ONCE.0, CLEANED_AT_ONCE.1)
+                .max(wanted - self.clean.blocks);
+            self.clean_more(device, goal, batch)?;
+            self.cleaned = self.cleaned.saturating_add(batch);
         }
         Ok(self.clean.take(goal, wanted))
     }

@@ -2,7 +2,7 @@
 //!
 //! Latency: 2 cycles from a store to its effect.
 
-use moneta_abi::registers::{self, Access, Register};
+use moneta_abi::registers::{Access, Register, SETTINGS};
 
 use crate::prelude::*;
 
@@ -40,18 +40,6 @@ impl Logic for Setting {
     }
 }
 
-/// `Settings::update` finds each by its place in this list.
-const SETTINGS: [Register; 8] = [
-    registers::ORDERED,
-    registers::READ_WINDOW,
-    registers::DMA_TIMEOUT,
-    registers::MEDIA_READ_CYCLES,
-    registers::MEDIA_WRITE_CYCLES,
-    registers::MEDIA_ROW_BITS,
-    registers::MEDIA_SELECTIVE,
-    registers::GAP_INTERVAL,
-];
-
 fn setting(register: Register) -> Setting {
     match register.access {
         Access::Setting { width, initial } => Setting::new(register.offset, width, initial),
@@ -71,6 +59,7 @@ block! {
         pub read_window: Signal<Out, Bits<17>>,
         pub dma_timeout: Signal<Out, Bits<24>>,
         pub media: Signal<Out, Media>,
+        /// `update` finds each by its place in `SETTINGS`.
         each: Vec<Setting> = SETTINGS.map(setting).into(),
         /// The media's settings fan out to every controller.
         spread: DFF<Media>,

@@ -11,7 +11,7 @@ use moneta_userlib::internal::announce_mapping;
 use crate::descriptors::{self, Known};
 use crate::next;
 use crate::transfer::Direction::{Read, Write};
-use crate::transfer::{Direction, refresh_size, transfer};
+use crate::transfer::{Direction, refresh_size, single, transfer};
 
 /// Exports one body under each of a function's names.
 macro_rules! hooks {
@@ -28,21 +28,6 @@ macro_rules! hooks {
 
 unsafe extern "C" {
     fn __chk_fail() -> !;
-}
-
-/// `transfer`, for one buffer.
-#[inline]
-unsafe fn single(
-    direction: Direction,
-    fd: c_int,
-    buffer: *const c_void,
-    count: size_t,
-    offset: Option<off_t>,
-) -> Option<ssize_t> {
-    // SAFETY: the caller vouches for the buffer.
-    unsafe {
-        transfer(direction, fd, &iovec { iov_base: buffer.cast_mut(), iov_len: count }, 1, offset)
-    }
 }
 
 /// `transfer`, for `preadv2` and `pwritev2`. Flags other than the hint to poll are the kernel's.

@@ -116,6 +116,25 @@ fn learn(file: BorrowedFd) {
     descriptors::learn(file.as_raw_fd(), leased().unwrap_or(Known::Elsewhere));
 }
 
+/// Runs `transfer` once, if the descriptor has a lease that is at hand.
+#[inline(always)]
+pub fn with_ready_lease(fd: c_int, transfer: impl FnOnce(&Lease) -> Option<()>) -> Option<()> {
+    if descriptors::known(fd) != Known::Leased {
+        return None;
+    }
+    let entry = &Process::existing()?.leases[fd as usize / GROUP].get()?[fd as usize % GROUP];
+    if INSIDE.replace(true) {
+        return None;
+    }
+    let done = match &*entry.read().unwrap_or_else(PoisonError::into_inner) {
+        Some(lease) => transfer(lease),
+        None => None,
+    };
+    // `set` would not be inlined.
+    INSIDE.replace(false);
+    done
+}
+
 /// Runs `transfer` under the descriptor's lease, taking a new one whenever it has ended. The result
 /// is never `Stale`.
 pub fn with_lease(

@@ -4,7 +4,7 @@
 //! misses share it. A call without an offset claims its range with one `lseek`, which is atomic and
 //! does not involve the daemon.
 
-use std::ffi::c_int;
+use std::ffi::{c_int, c_void};
 use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsRawFd, BorrowedFd};
 
@@ -14,7 +14,7 @@ use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
 use crate::descriptors::{self, Known};
-use crate::process::with_lease;
+use crate::process::{with_lease, with_ready_lease};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
@@ -51,6 +51,44 @@ pub unsafe fn transfer(
         },
         |moved| moved as ssize_t,
     ))
+}
+
+/// `transfer`, for one buffer.
+///
+/// # Safety
+/// The call must be free to use `count` bytes at `buffer`.
+#[inline(always)]
+pub unsafe fn single(
+    direction: Direction,
+    fd: c_int,
+    buffer: *const c_void,
+    count: usize,
+    offset: Option<i64>,
+) -> Option<ssize_t> {
+    let (buffer, at) = (buffer.cast_mut(), offset.and_then(|offset| u64::try_from(offset).ok()));
+    // SAFETY: a descriptor with a lease is not negative, and the caller vouches for the buffer.
+    unsafe {
+        if let Some(at) = at.filter(|_| !buffer.is_null() && count <= isize::MAX as usize) {
+            let done = with_ready_lease(
+                fd,
+                #[inline(always)]
+                |lease| {
+                    let (file, data) = (
+                        BorrowedFd::borrow_raw(fd),
+                        std::ptr::slice_from_raw_parts_mut(buffer.cast(), count),
+                    );
+                    match direction {
+                        Direction::Read => lease.read_quickly(file, &mut *data, at),
+                        Direction::Write => lease.write_quickly(file, &*data, at),
+                    }
+                },
+            );
+            if done.is_some() {
+                return Some(count as ssize_t);
+            }
+        }
+        transfer(direction, fd, &iovec { iov_base: buffer, iov_len: count }, 1, offset)
+    }
 }
 
 /// # Safety

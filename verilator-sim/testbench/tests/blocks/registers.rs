@@ -1,16 +1,5 @@
-use moneta_abi::registers::{self, Access, Register};
+use moneta_abi::registers::{self, Access, SETTINGS};
 use moneta_testbench::*;
-
-const SETTINGS: [Register; 8] = [
-    registers::ORDERED,
-    registers::READ_WINDOW,
-    registers::DMA_TIMEOUT,
-    registers::MEDIA_READ_CYCLES,
-    registers::MEDIA_WRITE_CYCLES,
-    registers::MEDIA_ROW_BITS,
-    registers::MEDIA_SELECTIVE,
-    registers::GAP_INTERVAL,
-];
 
 fn bench(seed: u64) -> Bench {
     let steady =

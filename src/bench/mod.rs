@@ -1,3 +1,5 @@
+mod host;
+
 use anyhow::Result;
 use moneta_abi::Completion;
 use moneta_abi::media::MAX_CONTROLLERS;
@@ -9,10 +11,13 @@ use crate::units::parse_size;
 /// Measure the device alone, on a scratch image, and verify the data
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  moneta bench --rw randread --bs 4k --iodepth 64 --channels 4")]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
 pub struct Arguments {
+    #[command(subcommand)]
+    other: Option<host::Command>,
     /// randread, randwrite, randrw (half and half), read or write
-    #[arg(long, value_name = "PATTERN")]
-    rw: Pattern,
+    #[arg(long, value_name = "PATTERN", required = true)]
+    rw: Option<Pattern>,
     /// Bytes in each request, up to 1M
     #[arg(long, value_name = "SIZE", default_value = "4k", value_parser = parse_size)]
     bs: u64,
@@ -76,7 +81,11 @@ fn parse_completion(name: &str) -> Result<Completion, &'static str> {
 }
 
 pub fn main(arguments: &Arguments) -> Result<()> {
+    if let Some(command) = &arguments.other {
+        return host::main(command);
+    }
     let &Arguments { rw, bs, iodepth, channels, .. } = arguments;
+    let rw = rw.expect("clap requires it without a subcommand");
     // A few seconds of simulation, whatever the size.
     let ops = arguments.ops.unwrap_or((2000 * 4096 / bs.max(4096)).max(16));
     let mut workload = Workload::new(Job { rw, bs, iodepth, channels }, ops);

@@ -1,5 +1,7 @@
 //! Direct reads and writes of one open file, for as long as the daemon's lease on it lasts.
 
+mod quick;
+
 use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -76,6 +78,7 @@ impl Lease {
     }
 
     /// The channel's memory, while the lease lasts.
+    #[inline(always)]
     fn standing(&self) -> Result<&Region, Detour> {
         let region = self.client.channel.region().ok_or(Detour::Stale)?;
         if region.word(self.slot.number()).load(SeqCst) == self.number {
@@ -89,11 +92,13 @@ impl Lease {
         self.standing().is_ok()
     }
 
+    #[inline]
     pub fn can_read(&self) -> bool {
         self.flags & OFlags::ACCMODE != OFlags::WRONLY && !self.flags.contains(OFlags::ACCMODE)
     }
 
     /// Appends must be atomic among processes, so they are the daemon's.
+    #[inline]
     pub fn can_write(&self) -> bool {
         self.flags & OFlags::ACCMODE != OFlags::RDONLY
             && !self.flags.contains(OFlags::ACCMODE)
@@ -160,10 +165,8 @@ impl Lease {
                 if !self.execute(file, &mut slot, Operation::Write, extent.address, piece)? {
                     return Ok(None);
                 }
-                region.word(self.slot.written_at()).store(nanoseconds(ClockId::Realtime), Relaxed);
-                region.word(self.slot.written_end()).fetch_max(at + piece as u64, SeqCst);
-                // Otherwise the daemon may have missed the growth.
-                self.standing().map(|_| Some(piece))
+                self.publish_write(region, nanoseconds(ClockId::Realtime), at + piece as u64)
+                    .map(|()| Some(piece))
             })?;
         }
         if self.flags.intersects(OFlags::DSYNC | OFlags::SYNC) {
@@ -171,6 +174,15 @@ impl Lease {
         }
         region.word(memory::DIRECT_WRITES).fetch_add(1, Relaxed);
         Ok(length)
+    }
+
+    /// Tells the daemon when a write was made, and where it ended.
+    #[inline]
+    fn publish_write(&self, region: &Region, time: u64, end: u64) -> Result<(), Detour> {
+        region.word(self.slot.written_at()).store(time, Relaxed);
+        region.word(self.slot.written_end()).fetch_max(end, SeqCst);
+        // Otherwise the daemon may have missed the growth.
+        self.standing().map(drop)
     }
 
     /// The file's size, or any that it has reached if that is at least `enough`.
@@ -251,7 +263,11 @@ impl Lease {
         length: usize,
     ) -> Result<bool, Detour> {
         let command = Command::new(operation, address, length as u64).ok_or(Detour::Kernel)?;
-        match slot.execute(file, command.completing_by(self.client.waiting.completion(length))) {
+        match slot.execute(
+            file,
+            command.completing_by(self.client.waiting.completion(length)),
+            || {},
+        ) {
             Ok(Status::Ok) => Ok(true),
             Ok(Status::Miss | Status::Denied) => Ok(false),
             Ok(_) => Err(Detour::Kernel),

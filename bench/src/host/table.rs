@@ -1,0 +1,53 @@
+//! The results, as text and as JSON.
+
+use std::fmt;
+
+use serde::Serialize;
+use serde_json::{Map, Value};
+
+pub struct Table {
+    /// Its name in JSON.
+    pub key: &'static str,
+    pub title: &'static str,
+    pub columns: &'static [&'static str],
+    pub rows: Vec<(String, Vec<f64>)>,
+}
+
+#[derive(Default)]
+pub struct HostReport {
+    pub(super) tables: Vec<Table>,
+    /// What could not be measured here, each with its remedy.
+    pub(super) not_run: Vec<String>,
+}
+
+impl Serialize for HostReport {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut all = Map::from_iter([("clock".into(), "wall".into())]);
+        for Table { key, columns, rows, .. } in &self.tables {
+            let cells = |values: &[f64]| {
+                columns.iter().copied().zip(values.iter().copied()).collect::<Value>()
+            };
+            all.insert(
+                (*key).into(),
+                rows.iter().map(|(name, values)| (name, cells(values))).collect(),
+            );
+        }
+        all.insert("not_run".into(), self.not_run.clone().into());
+        all.serialize(serializer)
+    }
+}
+
+impl fmt::Display for HostReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Times are wall-clock unless a table says otherwise.")?;
+        for Table { title, columns, rows, .. } in &self.tables {
+            write!(f, "\n\n{title}\n{:24}", "")?;
+            columns.iter().try_for_each(|column| write!(f, "{column:>14}"))?;
+            for (name, values) in rows {
+                write!(f, "\n  {name:22}")?;
+                values.iter().try_for_each(|value| write!(f, "{value:>14.2}"))?;
+            }
+        }
+        self.not_run.iter().try_for_each(|what| write!(f, "\n\nNOT RUN: {what}"))
+    }
+}

@@ -1,0 +1,269 @@
+//! The device: its registers, and the data that each event moves.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Release, SeqCst};
+use std::sync::atomic::fence;
+
+use moneta_abi::command::Control;
+use moneta_abi::counters::Counter;
+use moneta_abi::link::{TICKS_PER_CYCLE, TICKS_PER_NS, Ticks};
+use moneta_abi::registers::{self, PAGE_BYTES, channel_probe, channel_setup, geometry, id};
+use moneta_abi::{ChannelId, Command, Completion, Status, Tag, memory, table};
+use moneta_driver::{BackendError, ChannelMemory, Lateness, Progress};
+use moneta_image::{Image, ImageError};
+
+use crate::array::Array;
+use crate::queues::{Core, Event, PHYSICAL_TAGS, READS, WRITES};
+use crate::request::{Action, Segment, decode};
+
+pub struct Device {
+    core: Core,
+    pub array: Array,
+    pub lateness: Lateness,
+    mappings: HashMap<u64, Arc<ChannelMemory>>,
+    windows_used: u64,
+}
+
+impl Device {
+    pub fn new(image: Image) -> Result<Self, ImageError> {
+        let (lateness, mappings) = Default::default();
+        Ok(Self {
+            core: Core::new(),
+            array: Array::new(image)?,
+            lateness,
+            mappings,
+            windows_used: 0,
+        })
+    }
+
+    pub fn is_instant(&self) -> bool {
+        self.core.settings.is_instant()
+    }
+
+    pub fn map(&mut self, memory: Arc<ChannelMemory>) -> u64 {
+        self.windows_used += 1;
+        self.mappings.insert(self.windows_used, memory);
+        channel_setup::WINDOW.put(self.windows_used)
+    }
+
+    pub fn unmap(&mut self, bus_address: u64) {
+        if let Some(memory) = self.mappings.remove(&channel_setup::WINDOW.get(bus_address)) {
+            for channel in &mut self.core.channels {
+                channel.memory.take_if(|own| Arc::ptr_eq(own, &memory));
+            }
+        }
+    }
+
+    /// With instant media, a lone sound request within one line waits for nothing. This ends it at
+    /// once and does the bookkeeping afterwards. Returns false, with nothing done, for other stores.
+    pub fn try_at_once(&mut self, offset: u64, value: u64) -> Result<bool, BackendError> {
+        let (core, shape, command) = (&mut self.core, self.array.shape(), Command(value));
+        let page = (offset / PAGE_BYTES) as usize % ChannelId::LIMIT;
+        let Some(tag) = Tag::new((offset % PAGE_BYTES) as usize / 8) else { return Ok(false) };
+        let Ok(action @ (Action::Read | Action::Write)) =
+            decode(command, tag, false, shape.capacity())
+        else {
+            return Ok(false);
+        };
+        let segment = Segment::of(command, tag, action, 0, shape);
+        let is_alone = core.events.is_empty() && page != 0 && core.channels[page].enabled;
+        if !(is_alone && segment.last && command.completion() == Some(Completion::Dma)) {
+            return Ok(false);
+        }
+        let (Status::Ok, cycles) = core.look_up(page, command, action) else { return Ok(false) };
+
+        let (memory, place) = (core.channels[page].memory()?, self.array.place(&segment));
+        self.array.transfer(&segment, place, memory)?;
+        memory.word(memory::status(tag)).store(Status::Ok as u64, Release);
+
+        core.progress.statuses = true;
+        core.count_lookup(cycles);
+        core.count_admitted(action, page, segment.length);
+        core.timing.access(0, 0, &segment, place, &core.settings, &mut core.counters);
+        if action == Action::Write {
+            self.count_write(segment.controller, place)?;
+        }
+        // The driver looks for sleepers next, and a sleeper looks at the status after saying so.
+        fence(SeqCst);
+        Ok(true)
+    }
+
+    fn count_write(&mut self, controller: usize, place: u32) -> Result<(), ImageError> {
+        let core = &mut self.core;
+        if self.array.count_write(controller, core.settings.gap_interval) {
+            core.timing.move_gap(controller, &core.settings, &mut core.counters);
+        }
+        self.array.count_wear(controller, place)
+    }
+
+    pub fn store(&mut self, now: Ticks, offset: u64, value: u64) {
+        let (page, offset) =
+            ((offset / PAGE_BYTES) as usize % ChannelId::LIMIT, offset % PAGE_BYTES);
+        let named = channel_setup::CHANNEL.get(value) as usize;
+        if let Some(tag) = Tag::new(offset as usize / 8) {
+            return self.core.ring(now, page, tag, Command(value));
+        }
+        if page != 0 {
+            return;
+        }
+        if offset == registers::RESET.offset {
+            self.core = Core::new();
+            self.array.reset();
+        } else if offset == registers::CHANNEL_SETUP.offset {
+            let channel = &mut self.core.channels[named];
+            channel.enabled = channel_setup::ENABLE.get(value) == 1;
+            if channel.enabled {
+                channel.memory = self.mappings.get(&channel_setup::WINDOW.get(value)).cloned();
+            }
+        } else if offset == registers::CHANNEL_PROBE.offset {
+            let idle = self.core.channels[named].waiting.is_empty()
+                && self.core.channels[named].running == 0;
+            self.core.probed =
+                channel_probe::CHANNEL.put(named as u64) | channel_probe::IDLE.put(idle.into());
+        } else {
+            self.core.settings.store(offset, value);
+        }
+    }
+
+    pub fn load(&mut self, now: Ticks, offset: u64) -> u64 {
+        let (page, offset) =
+            ((offset / PAGE_BYTES) as usize % ChannelId::LIMIT, offset % PAGE_BYTES);
+        let (core, shape) = (&mut self.core, self.array.shape());
+        let sizes = geometry::CHANNELS.put(ChannelId::LIMIT as u64)
+            | geometry::NODES.put(table::MAX_NODES as u64)
+            | geometry::TAGS.put(PHYSICAL_TAGS as u64)
+            | geometry::CONTROLLERS.put(shape.controllers as u64);
+        let own = [
+            (
+                registers::ID.offset,
+                id::MAGIC.put(registers::MAGIC) | id::VERSION.put(registers::VERSION),
+            ),
+            (registers::GEOMETRY.offset, sizes),
+            (registers::CAPACITY.offset, shape.capacity()),
+            (registers::READY.offset, 1),
+            (registers::CHANNEL_PROBE.offset, core.probed),
+            (Counter::Cycles.offset(), now / TICKS_PER_CYCLE),
+        ];
+        if offset == registers::TAG_STATUS.offset {
+            return core.interrupts.take_tags(page);
+        }
+        let in_page_zero = || {
+            let own = own.into_iter().find_map(|(at, value)| (at == offset).then_some(value));
+            own.or(core.settings.load(offset))
+                .or(core.counters.load(offset))
+                .or_else(|| core.interrupts.load(offset))
+        };
+        (page == 0).then(in_page_zero).flatten().unwrap_or(0)
+    }
+
+    pub fn take_progress(&mut self) -> Progress {
+        let progress = std::mem::take(&mut self.core.progress);
+        let interrupt = progress.interrupt || self.core.interrupts.raise_for_errors_left();
+        Progress { idle: self.core.events.is_empty(), interrupt, ..progress }
+    }
+
+    pub fn next_event(&self) -> Option<Ticks> {
+        self.core.events.peek().map(|Reverse((time, ..))| *time)
+    }
+
+    /// Handles the next event, if it is due by `now`, and returns whether it was.
+    pub fn handle_next(&mut self, now: Ticks) -> Result<bool, BackendError> {
+        let Some(&Reverse((time, _, event))) =
+            self.core.events.peek().filter(|Reverse((time, ..))| *time <= now)
+        else {
+            return Ok(false);
+        };
+        let (core, capacity) = (&mut self.core, self.array.shape().capacity());
+        core.events.pop();
+        match event {
+            Event::Arrive(channel) => {
+                core.channels[channel].arrived += 1;
+                core.serve(time, channel, capacity);
+            }
+            Event::Admit(index) => core.unadmitted.push_back(index),
+            Event::Issue(direction) => self.issue(time, direction)?,
+            Event::Send => self.send(time),
+            Event::End(index) => {
+                let channel = core.end(time, index)?;
+                core.serve(time, channel, capacity);
+                if !core.settings.is_instant() {
+                    self.lateness.record((now - time) / TICKS_PER_NS);
+                }
+            }
+        }
+        self.core.admit(time);
+        Ok(true)
+    }
+
+    /// Cuts a segment from the request in front of a queue, and moves its data.
+    fn issue(&mut self, now: Ticks, direction: usize) -> Result<(), BackendError> {
+        let (core, shape) = (&mut self.core, self.array.shape());
+        let index = core.pipelines[direction]
+            .queue
+            .pop_front()
+            .expect("a pipeline with an event has a request");
+        let request = *core.request(index);
+        let action = request.outcome.expect("only sound requests are queued");
+        let segment = Segment::of(request.command, request.tag, action, request.done, shape);
+        core.request(index).done += segment.length;
+
+        let (memory, place) =
+            (core.channels[request.channel].memory()?, self.array.place(&segment));
+        if action == Action::Control(Control::UpdateTable) {
+            let mut batch = vec![0; segment.length as usize];
+            memory.read(segment.offset, &mut batch);
+            core.table.apply(&batch);
+        } else {
+            self.array.transfer(&segment, place, memory)?;
+        }
+
+        if action == Action::Read {
+            let (free, visible) =
+                core.timing.read(now, &segment, place, &core.settings, &mut core.counters);
+            core.pipelines[READS].free = free;
+            if segment.last {
+                core.schedule(visible, Event::End(index));
+            }
+        } else {
+            let (free, first, last) = core.timing.fetch(now, &segment);
+            core.pipelines[WRITES].free = free;
+            core.fetched.push_back((index, segment, place, last));
+            core.schedule(first, Event::Send);
+            if !matches!(action, Action::Control(_)) {
+                self.count_write(segment.controller, place)?;
+            }
+        }
+
+        let core = &mut self.core;
+        core.pipelines[direction].has_event = false;
+        if segment.last {
+            core.channels[request.channel].quota_used -= request.quota();
+            core.serve(now, request.channel, shape.capacity());
+        } else {
+            core.pipelines[direction].queue.push_back(index);
+        }
+        core.wake(now, direction);
+        Ok(())
+    }
+
+    fn send(&mut self, now: Ticks) {
+        let core = &mut self.core;
+        let (index, segment, place, last) =
+            core.fetched.pop_front().expect("each event has its segment");
+        let stored = match segment.action {
+            Action::Control(_) => last,
+            _ => core.timing.write(
+                (now, last.max(now)),
+                &segment,
+                place,
+                &core.settings,
+                &mut core.counters,
+            ),
+        };
+        if segment.last {
+            core.finish(stored, index);
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! The `model` back end: a software device behind the gateware's registers, on the same images. It
+//! moves data at once, and ends each request at the time at which the gateware would.
+
+mod array;
+mod device;
+mod interrupts;
+mod queues;
+mod registers;
+mod request;
+mod table;
+mod timing;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use moneta_abi::link::{FLIGHT, TICKS_PER_NS, Ticks};
+use moneta_abi::media::Wear;
+use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Lateness, Progress};
+use moneta_image::Image;
+
+use device::Device;
+
+/// There and back, with the packets and the core's reply.
+const LOAD_TICKS: Ticks = 2 * FLIGHT + 150;
+
+enum Time {
+    Wall(Instant),
+    Computed(Ticks),
+}
+
+pub struct Model {
+    device: Device,
+    time: Time,
+    /// A store cannot fail, so its failure waits here for the next poll or load.
+    failure: Option<BackendError>,
+}
+
+impl Model {
+    /// A device that keeps real time.
+    pub fn new(image: Image) -> Result<Self, BackendError> {
+        Ok(Self { device: Device::new(image)?, time: Time::Wall(Instant::now()), failure: None })
+    }
+
+    /// A device whose clock jumps from one event to the next. It shows the times that the model
+    /// computes, whatever the host can keep up with.
+    pub fn computing(image: Image) -> Result<Self, BackendError> {
+        Ok(Self { device: Device::new(image)?, time: Time::Computed(0), failure: None })
+    }
+
+    fn now(&self) -> Ticks {
+        match self.time {
+            Time::Wall(start) => start.elapsed().as_nanos() as u64 * TICKS_PER_NS,
+            Time::Computed(now) => now,
+        }
+    }
+
+    /// Does all that is due. A computed clock first moves to the next event, but not past `limit`.
+    fn advance(&mut self, limit: Ticks) -> Result<(), BackendError> {
+        self.failure.take().map_or(Ok(()), Err)?;
+        if let Time::Computed(now) = &mut self.time {
+            *now = self.device.next_event().unwrap_or(limit).min(limit).max(*now);
+        }
+        if self.device.is_instant() {
+            // Reading the clock would be much of a request's cost.
+            while self.device.handle_next(Ticks::MAX)? {}
+        }
+        while self.device.next_event().is_some() && self.device.handle_next(self.now())? {}
+        Ok(self.device.array.move_gaps()?)
+    }
+}
+
+impl Backend for Model {
+    fn name(&self) -> &'static str {
+        "model"
+    }
+
+    fn clock(&self) -> Clock {
+        match self.time {
+            Time::Wall(_) => Clock::Wall,
+            Time::Computed(_) => Clock::Simulated,
+        }
+    }
+
+    fn now_ns(&self) -> u64 {
+        self.now() / TICKS_PER_NS
+    }
+
+    fn store(&mut self, offset: u64, value: u64) {
+        if !self.device.is_instant() {
+            return self.device.store(self.now(), offset, value);
+        }
+        match self.device.try_at_once(offset, value) {
+            Ok(true) => {}
+            Ok(false) => self.device.store(0, offset, value),
+            Err(error) => self.failure = Some(error),
+        }
+    }
+
+    fn load(&mut self, offsets: &[u64]) -> Result<Vec<u64>, BackendError> {
+        let answered = self.now()
+            + if offsets.is_empty() || self.device.is_instant() { 0 } else { LOAD_TICKS };
+        while {
+            self.advance(answered)?;
+            self.now() < answered
+        } {}
+        Ok(offsets.iter().map(|&offset| self.device.load(answered, offset)).collect())
+    }
+
+    fn map(&mut self, memory: Arc<ChannelMemory>) -> Result<u64, BackendError> {
+        Ok(self.device.map(memory))
+    }
+
+    fn unmap(&mut self, bus_address: u64) {
+        self.device.unmap(bus_address);
+    }
+
+    fn poll(&mut self) -> Result<Progress, BackendError> {
+        self.advance(self.device.next_event().unwrap_or(0))?;
+        Ok(self.device.take_progress())
+    }
+
+    fn flush(&mut self) -> Result<(), BackendError> {
+        Ok(self.device.array.flush()?)
+    }
+
+    fn wear(&self) -> Option<Wear> {
+        self.device.array.wear()
+    }
+
+    fn lateness(&self) -> Option<Lateness> {
+        Some(self.device.lateness)
+    }
+}

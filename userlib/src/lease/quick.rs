@@ -1,0 +1,65 @@
+//! The usual call, in under half the instructions: one buffer that fits one tag, inside the file and
+//! inside an extent that has been granted. Anything else gives `None`, and is for `read` or `write`.
+
+use std::os::fd::BorrowedFd;
+use std::sync::PoisonError;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use moneta_abi::memory::{self, LeaseSlot, SLICE_BYTES};
+use moneta_abi::{Command, Operation, Status};
+use rustix::fs::OFlags;
+use rustix::time::ClockId;
+
+use super::Lease;
+use crate::channel::nanoseconds;
+
+impl Lease {
+    #[inline(always)]
+    pub fn read_quickly(&self, file: BorrowedFd, buffer: &mut [u8], offset: u64) -> Option<()> {
+        let command =
+            self.one_command(Operation::Read, offset, buffer.len()).filter(|_| self.can_read())?;
+        let region = self.standing().ok()?;
+        let told = region.word(self.slot.size()).load(SeqCst) & !LeaseSlot::SIZE_IS_EXACT;
+        let size = told.max(region.word(self.slot.written_end()).load(SeqCst));
+        if size < offset + buffer.len() as u64 {
+            return None;
+        }
+        let mut slot = self.client.channel.tags.take_one(region)?;
+        slot.execute(file, command, || {}).ok().filter(|&status| status == Status::Ok)?;
+        // Had the lease ended first, the size and the blocks could be another file's.
+        self.standing().ok()?;
+        region.read(slot.offset(), buffer);
+        region.word(memory::DIRECT_READS).fetch_add(1, Relaxed);
+        Some(())
+    }
+
+    #[inline(always)]
+    pub fn write_quickly(&self, file: BorrowedFd, data: &[u8], offset: u64) -> Option<()> {
+        let is_plain = self.can_write() && !self.flags.intersects(OFlags::DSYNC | OFlags::SYNC);
+        let command =
+            self.one_command(Operation::Write, offset, data.len()).filter(|_| is_plain)?;
+        let _no_new_grants =
+            self.client.channel.gate.read().unwrap_or_else(PoisonError::into_inner);
+        let region = self.standing().ok()?;
+        let mut slot = self.client.channel.tags.take_one(region)?;
+        region.write(slot.offset(), data);
+        let mut time = 0;
+        slot.execute(file, command, || time = nanoseconds(ClockId::Realtime))
+            .ok()
+            .filter(|&status| status == Status::Ok)?;
+        self.publish_write(region, time, offset + data.len() as u64).ok()?;
+        region.word(memory::DIRECT_WRITES).fetch_add(1, Relaxed);
+        Some(())
+    }
+
+    #[inline(always)]
+    fn one_command(&self, operation: Operation, offset: u64, length: usize) -> Option<Command> {
+        let extent =
+            self.extents.read().unwrap_or_else(PoisonError::into_inner).rest_from(offset)?;
+        if length > SLICE_BYTES || length as u64 > extent.end - offset {
+            return None;
+        }
+        let command = Command::new(operation, extent.address, length as u64)?;
+        Some(command.completing_by(self.client.waiting.completion(length)))
+    }
+}
