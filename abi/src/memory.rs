@@ -22,12 +22,16 @@ pub const DMA_BYTES: usize = STATUS_TABLE + PAGE;
 /// it relays the word.
 const DOORBELLS: usize = DMA_BYTES;
 
+const WAITING_SINCE: usize = DOORBELLS + PAGE / 2;
+
 /// Non-zero while the daemon watches the doorbells. Otherwise the client must wake it.
 pub const RELAY_AWAKE: usize = DOORBELLS + PAGE;
 /// How long a client should spin for a status before it sleeps, in wall nanoseconds.
 pub const SPIN_NS: usize = RELAY_AWAKE + 8;
 /// Non-zero once the daemon has stopped serving the channel.
 pub const CLOSED: usize = RELAY_AWAKE + 16;
+/// As `SPIN_NS`, while the doorbell is still in its slot: the relay may be waiting for this very core.
+pub const UNTAKEN_SPIN_NS: usize = RELAY_AWAKE + 24;
 /// The set of tags whose threads sleep on their status words, as futexes.
 pub const SLEEPERS: usize = RELAY_AWAKE + CACHE_LINE;
 /// The client's count of read calls that it served on the direct path.
@@ -52,6 +56,11 @@ pub const fn slice(tag: Tag) -> usize {
 
 pub const fn status(tag: Tag) -> usize {
     STATUS_TABLE + 8 * tag.index()
+}
+
+/// From a client whose doorbell is slow to be taken: when it noticed, on the monotonic clock. Else 0.
+pub const fn waiting_since(tag: Tag) -> usize {
+    WAITING_SINCE + 8 * tag.index()
 }
 
 pub const fn doorbell(tag: Tag) -> usize {

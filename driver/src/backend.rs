@@ -38,6 +38,11 @@ pub trait Backend: Send {
     /// Posts a 64-bit store to the BAR. Stores and loads reach the device in order.
     fn store(&mut self, offset: u64, value: u64);
 
+    /// A store that should have been made some time ago. A back end that imitates timing counts from then.
+    fn store_late(&mut self, offset: u64, value: u64, _late_ns: u64) {
+        self.store(offset, value);
+    }
+
     /// Reads registers, in order. Whatever DMA the device did before is visible afterwards.
     fn load(&mut self, offsets: &[u64]) -> Result<Vec<u64>, BackendError>;
 

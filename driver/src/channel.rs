@@ -6,8 +6,11 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use hdrhistogram::Histogram;
 use moneta_abi::{ChannelId, Command, Operation, Status, Tag, memory};
 use rustix::thread::futex;
+use rustix::time::{ClockId, clock_gettime};
 
 use crate::{ChannelMemory, Doorbells};
+
+const LONGEST_WAIT_NS: u64 = 10_000_000_000;
 
 /// A command that has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,6 +99,19 @@ impl Channel {
         Some((tag, command))
     }
 
+    /// How long the client says that a doorbell has lain in its slot. A lie spoils only figures.
+    pub fn waited_ns(&self, tag: Tag) -> u64 {
+        match self.memory.word(memory::waiting_since(tag)).load(Relaxed) {
+            0 => 0,
+            since => {
+                let now = clock_gettime(ClockId::Monotonic);
+                (now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64)
+                    .saturating_sub(since)
+                    .min(LONGEST_WAIT_NS)
+            }
+        }
+    }
+
     pub fn note_rung(&mut self, tag: Tag, command: Command, now_ns: u64) {
         // A quick client has seen the last status, and cleared it, before the driver looked.
         if self.outstanding & tag.bit() != 0 {
@@ -122,7 +138,7 @@ impl Channel {
     fn note_ended(&mut self, tag: Tag, status: Status, now_ns: u64) -> u64 {
         self.outstanding &= !tag.bit();
         let (rung_at, operation) = self.rung[tag.index()];
-        let latency_ns = now_ns - rung_at;
+        let latency_ns = now_ns.saturating_sub(rung_at);
         match (status, operation) {
             (Status::Ok, Operation::Read) => self.latencies.reads += latency_ns,
             (Status::Ok, Operation::Write) => self.latencies.writes += latency_ns,

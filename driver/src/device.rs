@@ -16,6 +16,9 @@ use crate::permissions::Permissions;
 use crate::relay::Rota;
 use crate::{Backend, BackendError, ChannelMemory, Clock, Error, Media, Result};
 
+/// A relay that has a core takes a doorbell well within this.
+const UNTAKEN_SPIN_NS: u64 = 5000;
+
 /// How long a client should spin: through a request, which in simulation takes milliseconds. With
 /// more waiting threads than spare cores, spinning only takes time from the device.
 fn spin_advice(clock: Clock, crowded: bool) -> Duration {
@@ -192,6 +195,9 @@ impl Device {
         let memory = Arc::new(memory);
         memory.word(memory::RELAY_AWAKE).store(self.relay_awake.into(), SeqCst);
         memory.word(memory::SPIN_NS).store(self.spin.as_nanos() as u64, Relaxed);
+        // The simulator looks at the doorbells only between runs of cycles.
+        let untaken_ns = if self.clock() == Clock::Wall { UNTAKEN_SPIN_NS } else { u64::MAX };
+        memory.word(memory::UNTAKEN_SPIN_NS).store(untaken_ns, Relaxed);
         let bus_address = self.using_backend(|backend| backend.map(Arc::clone(&memory)))?;
         let setup = channel_setup::CHANNEL.put(channel.index() as u64)
             | channel_setup::ENABLE.put(1)

@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, VecDeque};
 
 use moneta_abi::{ChannelId, Tag, registers};
 
-use crate::Backend;
 use crate::channel::Channel;
+use crate::{Backend, Clock};
 
 /// One doorbell in this time is a quarter of the reference link, and five times its rate of 512-byte
 /// requests.
@@ -59,8 +59,10 @@ impl Rota {
             let state = channels.get_mut(&channel).expect("relayed channels are open");
             if let Some((tag, command)) = state.take_doorbell() {
                 let now_ns = *now_ns.get_or_insert_with(|| backend.now_ns());
-                state.note_rung(tag, command, now_ns);
-                backend.store(registers::doorbell(channel, tag), command.0);
+                let waited_ns =
+                    if backend.clock() == Clock::Wall { state.waited_ns(tag) } else { 0 };
+                state.note_rung(tag, command, now_ns.saturating_sub(waited_ns));
+                backend.store_late(registers::doorbell(channel, tag), command.0, waited_ns);
                 self.spent_until_ns = self.spent_until_ns.max(now_ns) + DOORBELL_NS;
                 found_empty = 0;
             } else {

@@ -47,7 +47,7 @@ fn the_reference_core_keeps_its_tables_in_block_ram() {
     });
     let script = format!(
         "synth_xilinx -family xc7 -flatten -noiopad; select -assert-none t:LD*; {}",
-        in_block_ram.concat()
+        in_block_ram.join(" ")
     );
     let log = yosys(&Config::default(), &script);
     let cells = log

@@ -86,8 +86,16 @@ impl Backend for Model {
     }
 
     fn store(&mut self, offset: u64, value: u64) {
+        self.store_late(offset, value, 0);
+    }
+
+    fn store_late(&mut self, offset: u64, value: u64, late_ns: u64) {
         if !self.device.is_instant() {
-            return self.device.store(self.now(), offset, value);
+            return self.device.store(
+                self.now().saturating_sub(late_ns * TICKS_PER_NS),
+                offset,
+                value,
+            );
         }
         match self.device.try_at_once(offset, value) {
             Ok(true) => {}

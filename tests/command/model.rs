@@ -1,8 +1,14 @@
 //! Programs on the back end that keeps real time.
 
+use std::os::unix::fs::FileExt;
+use std::thread;
+use std::time::Duration;
+
+use moneta_userlib::Client;
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use serde_json::Value;
 
-use crate::support::{Place, count, paths, refuse, succeed};
+use crate::support::{Place, count, create, paths, refuse, succeed};
 
 const MODEL: [&str; 2] = ["--backend", "model"];
 
@@ -13,7 +19,8 @@ fn a_database_moves_between_the_back_ends() {
         let daemon = place.serve_with(&["--backend", backend]);
         let said = succeed(&mut place.run(&["sqlite3", "d/t.db", statements]));
         assert_eq!(place.report()["backend"], backend);
-        assert!(matches!(paths(&place.report()), (1.., 1.., 0, 0)));
+        // The shell looks at the start of a database through stdio.
+        assert!(matches!(paths(&place.report()), (1.., 1.., ..=1, 0)), "{}", place.report());
         let moves = place.stats()["controller_counters"]["gap_moves"].clone();
         daemon.stop();
         (said, moves.as_array().unwrap().iter().map(|moves| moves.as_u64().unwrap()).sum::<u64>())
@@ -85,4 +92,29 @@ fn the_library_keeps_to_its_budgets_of_instructions_and_round_trips() {
         |at| report.pointer(at).and_then(Value::as_f64).unwrap_or_else(|| panic!("{report}"));
     assert!((50.0..300.0).contains(&figure("/instructions/read 512/instructions")), "{report}");
     assert!((0.1..=1.0).contains(&figure("/extending/256 MiB/per_mib")), "{report}");
+}
+
+#[test]
+fn a_daemon_that_is_held_up_reports_the_completion_as_late() {
+    let place = Place::formatted("64M");
+    let daemon = place.serve_with(&MODEL);
+    let file = create(place.path("d/f"));
+    let file = Client::attach(&file).unwrap().wrap(file);
+    file.write_all_at(b"granted", 0).unwrap();
+    let latest = || count(&place.stats(), "read_latency_ns/max");
+    let very_late = || count(&place.stats(), "lateness/over_1_ms");
+    let (before, pid) = (very_late(), Pid::from_child(&daemon.0));
+    assert_eq!(latest(), 0);
+
+    kill_process(pid, Signal::STOP).unwrap();
+    waitid(WaitId::Pid(pid), WaitIdOptions::STOPPED).unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| file.read_exact_at(&mut [0; 7], 0).unwrap());
+        thread::sleep(Duration::from_secs(1));
+        kill_process(pid, Signal::CONT).unwrap();
+    });
+    assert!(very_late() > before && latest() > 100_000_000, "{}", place.stats());
+    assert_eq!(paths(&place.stats()), (1, 1, 0, 0));
+    drop(file);
+    daemon.stop();
 }

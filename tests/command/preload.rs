@@ -200,6 +200,10 @@ fn calls_that_the_library_misses_see_the_same_bytes_and_size() {
     let paths = same_as_host(|dir| {
         let (mut file, mut buffer) = (create(dir.join("f")), [0; 20]);
         file.write_all(b"direct ").unwrap();
+        see!(
+            [0, -1, 5, i64::MIN]
+                .map(|by| file.seek(SeekFrom::End(by)).map_err(|error| error.kind()))
+        );
         see!((fs::metadata(dir.join("f")).unwrap().len(), file.seek(SeekFrom::End(0)).unwrap()));
         rustix::io::write(&file, b"kernel").unwrap();
         see!(text(&whole(&file)));

@@ -105,7 +105,9 @@ impl Slot<'_> {
     fn wait(&self, file: BorrowedFd, spin: bool) -> Result<u64> {
         let status = self.region.word(memory::status(self.first));
         let ended = || Some(status.load(SeqCst)).filter(|&code| code != Status::Pending as u64);
+        let mut delay = Delay { slot: self, is_noted: false };
         if self.region.word(memory::RELAY_AWAKE).load(SeqCst) == 0 {
+            delay.note_if_untaken();
             call(file, Call::Wake)?;
         }
 
@@ -117,13 +119,16 @@ impl Slot<'_> {
                 }
                 spin_loop();
             }
+            let advice = |word| self.region.word(word).load(Relaxed);
+            let untaken =
+                if delay.note_if_untaken() { advice(memory::UNTAKEN_SPIN_NS) } else { u64::MAX };
             let now = nanoseconds(ClockId::Monotonic);
-            if now - *started.get_or_insert(now) >= self.region.word(memory::SPIN_NS).load(Relaxed)
-            {
+            if now - *started.get_or_insert(now) >= advice(memory::SPIN_NS).min(untaken) {
                 break;
             }
         }
 
+        delay.note_if_untaken();
         let sleepers = self.region.word(memory::SLEEPERS);
         sleepers.fetch_or(self.first.bit(), SeqCst);
         let code = loop {
@@ -142,6 +147,34 @@ impl Slot<'_> {
         };
         sleepers.fetch_and(!self.first.bit(), Relaxed);
         Ok(code)
+    }
+}
+
+/// Tells the daemon how long a doorbell has lain, so that the wait counts as the device's lateness.
+struct Delay<'a> {
+    slot: &'a Slot<'a>,
+    is_noted: bool,
+}
+
+impl Delay<'_> {
+    /// Returns whether the doorbell is still in its slot.
+    fn note_if_untaken(&mut self) -> bool {
+        let Slot { region, first, .. } = *self.slot;
+        let is_untaken = region.word(memory::doorbell(first)).load(Relaxed) != 0;
+        if is_untaken && !std::mem::replace(&mut self.is_noted, true) {
+            region
+                .word(memory::waiting_since(first))
+                .store(nanoseconds(ClockId::Monotonic), Relaxed);
+        }
+        is_untaken
+    }
+}
+
+impl Drop for Delay<'_> {
+    fn drop(&mut self) {
+        if self.is_noted {
+            self.slot.region.word(memory::waiting_since(self.slot.first)).store(0, Relaxed);
+        }
     }
 }
 

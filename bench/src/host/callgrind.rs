@@ -1,4 +1,4 @@
-//! Reads callgrind's output, written without compressed names.
+//! Reads callgrind's output, written without compressed names and with each function's callers in its name.
 
 /// The instructions in all shared objects, apart from copying and waiting. That is the preload
 /// library's own, and whatever it has the C library and the loader do.

@@ -159,7 +159,12 @@ fn fidelity(scratch: &Scratch, _: &mut Vec<String>) -> Result<Table, Error> {
 fn instructions(scratch: &Scratch, not_run: &mut Vec<String>) -> Result<Table, Error> {
     let count = |batches| {
         let mut run = scratch.run("instant");
-        run.args(["valgrind", "--tool=callgrind", "--compress-strings=no"]);
+        run.args([
+            "valgrind",
+            "--tool=callgrind",
+            "--compress-strings=no",
+            "--separate-callers=12",
+        ]);
         run.arg(format!("--callgrind-out-file={}", scratch.path("calls").display()));
         let probe = Probe::Reads { file: scratch.mount().join("file"), batches };
         scratch.probe_direct(&mut run, &probe)?;

@@ -1,7 +1,7 @@
 //! The program under test. It knows nothing of Moneta, and calls only the C library.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -28,7 +28,7 @@ pub enum Probe {
     Latency { file: PathBuf, sizes: Vec<usize>, ops: u64, o_direct: bool },
     /// The least mean time of a 512-byte read, over batches of a thousand.
     Reads { file: PathBuf, batches: u64 },
-    /// Grows a file from nothing, and measures nothing itself.
+    /// Grows a file as PostgreSQL does, asking for its end before each page. It measures nothing itself.
     Extend { file: PathBuf, bytes: u64 },
     /// The mean times to create a file and to open one, and the parent's memory in bytes.
     Files { dir: PathBuf, count: u64 },
@@ -67,10 +67,11 @@ impl Probe {
                 Ok(vec![(0..batches).try_fold(f64::MAX, least)?])
             }
             Self::Extend { ref file, bytes } => {
-                let file = File::create(file)?;
-                (0..bytes)
-                    .step_by(EXTENDING_BYTES)
-                    .try_for_each(|at| file.write_all_at(&buffer.0[..EXTENDING_BYTES], at))?;
+                let mut file = File::create(file)?;
+                for _ in (0..bytes).step_by(EXTENDING_BYTES) {
+                    let end = file.seek(SeekFrom::End(0))?;
+                    file.write_all_at(&buffer.0[..EXTENDING_BYTES], end)?;
+                }
                 Ok(Vec::new())
             }
             Self::Files { ref dir, count } => {

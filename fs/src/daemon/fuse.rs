@@ -174,7 +174,18 @@ impl Filesystem for Fuse {
         self.with_files(|files| files.volume.unpin(ino.0, lookups)).ok();
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: Option<FileHandle>,
+        reply: ReplyAttr,
+    ) {
+        if let Some(FileHandle(handle)) = handle {
+            self.account(|accounts| {
+                accounts.count_kernel_request(handle, request.pid(), Asked::Call)
+            });
+        }
         send!(reply, self.with_files(|files| describe(files, ino.0)), |(keep, attributes)| reply
             .attr(&keep, &attributes));
     }

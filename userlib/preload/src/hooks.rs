@@ -6,10 +6,11 @@ use std::ffi::{c_int, c_uint, c_void};
 use std::os::fd::BorrowedFd;
 
 use libc::{FILE, iovec, off_t, size_t, ssize_t};
-use moneta_userlib::internal::announce_mapping;
+use moneta_userlib::internal::{Lease, announce_mapping};
 
 use crate::descriptors::{self, Known};
 use crate::next;
+use crate::process::with_ready_lease;
 use crate::transfer::Direction::{Read, Write};
 use crate::transfer::{Direction, refresh_size, single, transfer};
 
@@ -72,6 +73,15 @@ hooks! {
 
     fn [pwrite, pwrite64](fd: c_int, buffer: *const c_void, count: size_t, offset: off_t) -> ssize_t {
         single(Write, fd, buffer, count, Some(offset)).unwrap_or_else(|| next::pwrite(fd, buffer, count, offset))
+    }
+
+    fn [lseek, lseek64](fd: c_int, offset: off_t, whence: c_int) -> off_t {
+        // The kernel would ask the daemon for the size. PostgreSQL seeks so for each page that it adds.
+        let from_end = |lease: &Lease| off_t::try_from(lease.exact_size()?).ok()?.checked_add(offset);
+        match (whence == libc::SEEK_END).then(|| with_ready_lease(fd, from_end)).flatten() {
+            Some(place) => next::lseek(fd, place, libc::SEEK_SET),
+            None => next::lseek(fd, offset, whence),
+        }
     }
 
     fn [readv](fd: c_int, list: *const iovec, count: c_int) -> ssize_t {

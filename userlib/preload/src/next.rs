@@ -62,6 +62,7 @@ use libc::syscall;
 type Variadic = unsafe extern "C-unwind" fn(c_int, c_int, ...) -> c_int;
 
 next! {
+    fn lseek(fd: c_int, offset: off_t, whence: c_int) -> off_t = syscall(libc::SYS_lseek, fd, offset, whence);
     fn read(fd: c_int, buffer: *mut c_void, count: size_t) -> ssize_t = syscall(libc::SYS_read, fd, buffer, count);
     fn write(fd: c_int, buffer: *const c_void, count: size_t) -> ssize_t = syscall(libc::SYS_write, fd, buffer, count);
     fn pread(fd: c_int, buffer: *mut c_void, count: size_t, offset: off_t) -> ssize_t =

@@ -118,7 +118,7 @@ fn learn(file: BorrowedFd) {
 
 /// Runs `transfer` once, if the descriptor has a lease that is at hand.
 #[inline(always)]
-pub fn with_ready_lease(fd: c_int, transfer: impl FnOnce(&Lease) -> Option<()>) -> Option<()> {
+pub fn with_ready_lease<T>(fd: c_int, transfer: impl FnOnce(&Lease) -> Option<T>) -> Option<T> {
     if descriptors::known(fd) != Known::Leased {
         return None;
     }

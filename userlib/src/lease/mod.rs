@@ -185,25 +185,23 @@ impl Lease {
         self.standing().map(drop)
     }
 
+    /// A size that the file has reached, and whether it is exact.
+    fn known_size(&self) -> Result<(u64, bool), Detour> {
+        let region = self.standing()?;
+        let told = region.word(self.slot.size()).load(SeqCst);
+        let written = region.word(self.slot.written_end()).load(SeqCst);
+        // The slot may have gone to another file meanwhile.
+        self.standing()?;
+        Ok((written.max(told & !LeaseSlot::SIZE_IS_EXACT), told & LeaseSlot::SIZE_IS_EXACT != 0))
+    }
+
     /// The file's size, or any that it has reached if that is at least `enough`.
     fn size(&self, file: BorrowedFd, enough: u64) -> Result<u64, Detour> {
-        let known = || {
-            let region = self.standing()?;
-            let (told, written) = (
-                region.word(self.slot.size()).load(SeqCst),
-                region.word(self.slot.written_end()).load(SeqCst),
-            );
-            // The slot may have gone to another file meanwhile.
-            self.standing().map(|_| {
-                (
-                    written.max(told & !LeaseSlot::SIZE_IS_EXACT),
-                    told & LeaseSlot::SIZE_IS_EXACT != 0,
-                )
-            })
-        };
-        match known()? {
+        match self.known_size()? {
             (size, is_exact) if is_exact || size >= enough => Ok(size),
-            _ => call(file, Call::RefreshSize).map_err(detour).and_then(|_| Ok(known()?.0)),
+            _ => {
+                call(file, Call::RefreshSize).map_err(detour).and_then(|_| Ok(self.known_size()?.0))
+            }
         }
     }
 

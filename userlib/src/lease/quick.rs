@@ -52,6 +52,11 @@ impl Lease {
         Some(())
     }
 
+    /// The file's size, if no other process can have changed it unseen.
+    pub fn exact_size(&self) -> Option<u64> {
+        self.known_size().ok().and_then(|(size, is_exact)| is_exact.then_some(size))
+    }
+
     #[inline(always)]
     fn one_command(&self, operation: Operation, offset: u64, length: usize) -> Option<Command> {
         let extent =
