@@ -197,18 +197,18 @@ fn extending(scratch: &Scratch, _: &mut Vec<String>) -> Result<Table, Error> {
 
 fn elsewhere(scratch: &Scratch, _: &mut Vec<String>) -> Result<Table, Error> {
     let probe = Probe::Reads { file: scratch.path("file"), batches: 300 };
-    let (mut with, mut without) = (f64::MAX, f64::MAX);
-    for _ in 0..ROUNDS {
-        with = with.min(scratch.probe(scratch.run("instant").arg("env"), &probe)?[0]);
-        without = without.min(
-            scratch.probe(scratch.run("instant").args(["env", "-u", "LD_PRELOAD"]), &probe)?[0],
-        );
-    }
+    let round = |_| {
+        let with = scratch.probe(scratch.run("instant").arg("env"), &probe)?[0];
+        let without =
+            scratch.probe(scratch.run("instant").args(["env", "-u", "LD_PRELOAD"]), &probe)?[0];
+        Ok(vec![with, without, with / without])
+    };
+    let rounds: Vec<_> = (0..ROUNDS).map(round).collect::<Result<_, Error>>()?;
     Ok(Table {
         key: "elsewhere",
-        title: "A file outside the mount, on tmpfs: the best batch's mean",
+        title: "A file outside the mount, on tmpfs: the median round's best batch",
         columns: &["library_ns", "without_ns", "ratio"],
-        rows: vec![("read 512".into(), vec![with, without, with / without])],
+        rows: vec![("read 512".into(), medians(&rounds))],
     })
 }
 

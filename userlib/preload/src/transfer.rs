@@ -65,6 +65,9 @@ pub unsafe fn single(
     count: usize,
     offset: Option<i64>,
 ) -> Option<ssize_t> {
+    if descriptors::known(fd) == Known::Elsewhere {
+        return None;
+    }
     let (buffer, at) = (buffer.cast_mut(), offset.and_then(|offset| u64::try_from(offset).ok()));
     // SAFETY: a descriptor with a lease is not negative, and the caller vouches for the buffer.
     unsafe {
