@@ -179,5 +179,5 @@ fn hostile_commands_end_alike_on_an_image_that_changes_back_end() {
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn with_many_seeds() {
-    assert!((8..32).flat_map(compare).any(|status| status == Status::Ok));
+    (8..32).for_each(|seed| assert!(compare(seed).contains(&Status::Ok)));
 }
