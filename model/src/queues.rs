@@ -270,9 +270,9 @@ impl Core {
         };
         self.counters.add(all, 1);
         self.counters.add(bytes, length);
-        of_clients
-            .into_iter()
-            .for_each(|counter| self.counters.add(counter, (channel != 0).into()));
+        if let Some(counter) = of_clients.filter(|_| channel != 0) {
+            self.counters.add(counter, 1);
+        }
     }
 
     pub fn wake(&mut self, now: Ticks, direction: usize) {

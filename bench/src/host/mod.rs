@@ -90,7 +90,7 @@ fn latency(scratch: &Scratch, not_run: &mut Vec<String>) -> Result<Table, Error>
             &probe(&scratch.mount(), DIRECT_OPS, false),
         )?);
         fuse.push(scratch.probe(
-            scratch.run("instant").args(["env", "-u", "LD_PRELOAD"]),
+            &mut scratch.run_without_library(),
             &probe(&scratch.mount(), KERNEL_OPS, false),
         )?);
     }
@@ -199,8 +199,7 @@ fn elsewhere(scratch: &Scratch, _: &mut Vec<String>) -> Result<Table, Error> {
     let probe = Probe::Reads { file: scratch.path("file"), batches: 300 };
     let round = |_| {
         let with = scratch.probe(scratch.run("instant").arg("env"), &probe)?[0];
-        let without =
-            scratch.probe(scratch.run("instant").args(["env", "-u", "LD_PRELOAD"]), &probe)?[0];
+        let without = scratch.probe(&mut scratch.run_without_library(), &probe)?[0];
         Ok(vec![with, without, with / without])
     };
     let rounds: Vec<_> = (0..ROUNDS).map(round).collect::<Result<_, Error>>()?;

@@ -68,6 +68,13 @@ impl Scratch {
         run
     }
 
+    /// As `run` with instant media, for a command that goes through the kernel.
+    pub fn run_without_library(&self) -> Command {
+        let mut run = self.run("instant");
+        run.args(["env", "-u", "LD_PRELOAD"]);
+        run
+    }
+
     /// A count from the last `run`'s report.
     pub fn reported(&self, pointer: &str) -> Result<f64, Error> {
         let report: Value = serde_json::from_slice(&fs::read(self.path("report"))?)?;

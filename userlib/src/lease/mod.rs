@@ -185,14 +185,23 @@ impl Lease {
         self.standing().map(drop)
     }
 
-    /// A size that the file has reached, and whether it is exact.
-    fn known_size(&self) -> Result<(u64, bool), Detour> {
-        let region = self.standing()?;
+    /// A size that the file has reached, and whether it is exact. The slot may have gone to another
+    /// file, so this holds only if the lease still stands afterwards.
+    #[inline(always)]
+    fn size_in_slot(&self, region: &Region) -> (u64, bool) {
         let told = region.word(self.slot.size()).load(SeqCst);
         let written = region.word(self.slot.written_end()).load(SeqCst);
-        // The slot may have gone to another file meanwhile.
-        self.standing()?;
-        Ok((written.max(told & !LeaseSlot::SIZE_IS_EXACT), told & LeaseSlot::SIZE_IS_EXACT != 0))
+        (written.max(told & !LeaseSlot::SIZE_IS_EXACT), told & LeaseSlot::SIZE_IS_EXACT != 0)
+    }
+
+    fn known_size(&self) -> Result<(u64, bool), Detour> {
+        let size = self.size_in_slot(self.standing()?);
+        self.standing().map(|_| size)
+    }
+
+    /// The file's size, if no other process can have changed it unseen.
+    pub fn exact_size(&self) -> Option<u64> {
+        self.known_size().ok().and_then(|(size, is_exact)| is_exact.then_some(size))
     }
 
     /// The file's size, or any that it has reached if that is at least `enough`.

@@ -3,9 +3,9 @@
 
 use std::os::fd::BorrowedFd;
 use std::sync::PoisonError;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
-use moneta_abi::memory::{self, LeaseSlot, SLICE_BYTES};
+use moneta_abi::memory::{self, SLICE_BYTES};
 use moneta_abi::{Command, Operation, Status};
 use rustix::fs::OFlags;
 use rustix::time::ClockId;
@@ -19,8 +19,7 @@ impl Lease {
         let command =
             self.one_command(Operation::Read, offset, buffer.len()).filter(|_| self.can_read())?;
         let region = self.standing().ok()?;
-        let told = region.word(self.slot.size()).load(SeqCst) & !LeaseSlot::SIZE_IS_EXACT;
-        let size = told.max(region.word(self.slot.written_end()).load(SeqCst));
+        let (size, _) = self.size_in_slot(region);
         if size < offset + buffer.len() as u64 {
             return None;
         }
@@ -50,11 +49,6 @@ impl Lease {
         self.publish_write(region, time, offset + data.len() as u64).ok()?;
         region.word(memory::DIRECT_WRITES).fetch_add(1, Relaxed);
         Some(())
-    }
-
-    /// The file's size, if no other process can have changed it unseen.
-    pub fn exact_size(&self) -> Option<u64> {
-        self.known_size().ok().and_then(|(size, is_exact)| is_exact.then_some(size))
     }
 
     #[inline(always)]
