@@ -11,7 +11,7 @@ import acorn
 import standin
 from calibration import CalibratedSoC
 from ecpix5 import Ecpix5
-from tools import Failure, Use, fit_artix7, logged, map_ecp5, route_ecp5, run
+from tools import Failure, Use, fit_artix7, gather, logged, map_ecp5, route_ecp5, run
 
 ACORNS = {"cle-101": acorn.CLE_101, "litefury": acorn.CLE_101, "cle-215+": acorn.CLE_215_PLUS}
 # Vivado needs room to route, and adds the PCIe block's own logic.
@@ -24,13 +24,13 @@ def write_project(soc: CalibratedSoC, folder: Path, with_bios: bool) -> list[Pat
         return soc.write(folder, with_bios)
 
 
-def gather(sources: list[Path], project: Path) -> None:
+def make_portable(project: Path, sources: list[Path]) -> list[str]:
     """Makes the project's folder whole, so that it can be copied to a machine that has Vivado."""
-    script = project.read_text()
-    for source in sources:
-        (project.parent / source.name).write_bytes(source.read_bytes())
-        script = script.replace(str(source), source.name)
+    script, names = project.read_text(), gather(project.parent, sources)
+    for source, name in zip(sources, names, strict=True):
+        script = script.replace(str(source), name)
     project.write_text(script)
+    return names
 
 
 def show(uses: list[Use], clocks: dict[str, tuple[float, float]]) -> None:
@@ -42,14 +42,13 @@ def show(uses: list[Use], clocks: dict[str, tuple[float, float]]) -> None:
 
 def build_acorn(variant: acorn.Variant, folder: Path, elaborate: bool) -> None:
     soc, gateware = acorn.Acorn(variant, folder), folder / "gateware"
-    sources = write_project(soc, folder, not elaborate)
-    gather(sources, gateware / "moneta.tcl")
+    names = make_portable(gateware / "moneta.tcl", write_project(soc, folder, not elaborate))
     if elaborate:
         print(f"{gateware} has no BIOS to calibrate the DRAM. For a board, run without --elaborate")
         return
     print(f"Vivado project: {gateware / 'moneta.tcl'}")
-    (folder / "pcie_s7.v").write_text(soc.black_box())
-    uses = fit_artix7(gateware, [*sources, folder / "pcie_s7.v"], variant.resources)
+    (gateware / "pcie_s7.v").write_text(soc.black_box())
+    uses = fit_artix7(gateware, [*names, "pcie_s7.v"], variant.resources)
     show(uses, {})
     if any(use.used > MOST_OF_PART * use.available for use in uses):
         raise Failure(
