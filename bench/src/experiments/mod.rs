@@ -73,16 +73,22 @@ impl Simulation {
 /// Told how many steps are done, how many there are, and what is being measured.
 pub type Progress<'a> = &'a (dyn Fn(usize, usize, &str) + Sync);
 
-type Experiment = fn(Effort, &Path) -> Result<Vec<Chart>, Error>;
+enum Experiment {
+    /// It only plans its points. Those of all sweeps are simulated together.
+    Sweep(fn(Effort) -> Vec<Chart>),
+    Simulated(fn(Effort) -> Result<Vec<Chart>, Error>),
+    /// It runs the `moneta` command on a mount, which not every machine allows.
+    Mounted(fn(Effort, &Path) -> Result<Vec<Chart>, Error>),
+}
 
 const EXPERIMENTS: [(&str, Experiment); 7] = [
-    ("bandwidth", |effort, _| Ok(sweeps::bandwidth(effort))),
-    ("breakdown", |effort, _| breakdown::charts(effort)),
-    ("completion", completion::charts),
-    ("media", |effort, _| Ok(sweeps::media(effort))),
-    ("extents", |effort, _| Ok(sweeps::extents(effort))),
-    ("depth", |effort, _| Ok(sweeps::depth(effort))),
-    ("cluster", |effort, _| Ok(sweeps::cluster(effort))),
+    ("bandwidth", Experiment::Sweep(sweeps::bandwidth)),
+    ("breakdown", Experiment::Simulated(breakdown::charts)),
+    ("completion", Experiment::Mounted(completion::charts)),
+    ("media", Experiment::Sweep(sweeps::media)),
+    ("extents", Experiment::Sweep(sweeps::extents)),
+    ("depth", Experiment::Sweep(sweeps::depth)),
+    ("cluster", Experiment::Sweep(sweeps::cluster)),
 ];
 
 pub fn names() -> impl Iterator<Item = &'static str> {
@@ -97,19 +103,22 @@ pub fn measure(
     progress: Progress,
 ) -> Result<Page, Error> {
     let (mut charts, mut not_run) = (Vec::new(), Vec::new());
-    for (name, experiment) in EXPERIMENTS {
-        if only.is_empty() || only.iter().any(|wanted| wanted == name) {
-            // The others only plan their runs here.
-            if ["breakdown", "completion"].contains(&name) {
+    let is_wanted = |name| only.is_empty() || only.iter().any(|wanted| wanted == name);
+    for (name, experiment) in EXPERIMENTS.into_iter().filter(|&(name, _)| is_wanted(name)) {
+        match experiment {
+            Experiment::Sweep(plan) => charts.extend(plan(effort)),
+            Experiment::Simulated(run) => {
                 progress(0, 1, name);
+                charts.extend(run(effort)?);
             }
-            match experiment(effort, moneta) {
-                Ok(more) => charts.extend(more),
-                // It alone needs a mount.
-                Err(error @ (Error::Host(_) | Error::Scratch(_))) if name == "completion" => {
-                    not_run.push(format!("{name}: {error}"))
+            Experiment::Mounted(run) => {
+                progress(0, 1, name);
+                match run(effort, moneta) {
+                    Err(error @ (Error::Host(_) | Error::Scratch(_))) => {
+                        not_run.push(format!("{name}: {error}"));
+                    }
+                    outcome => charts.extend(outcome?),
                 }
-                Err(error) => return Err(error),
             }
         }
     }

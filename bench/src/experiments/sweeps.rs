@@ -15,6 +15,9 @@ use crate::{Job, Placement, Spread, Workload};
 const PATTERNS: [(&str, Pattern); 3] =
     [("reads", RandRead), ("writes", RandWrite), ("half and half", RandRw)];
 const ETHERNET_GB_PER_SECOND: f64 = 1.25;
+/// The prototype's peak with random reads of 4 KiB.
+const PROTOTYPE_READS_PER_SECOND: f64 = 369e3;
+const PROTOTYPE_READ_GB_PER_SECOND: f64 = 4096.0 * PROTOTYPE_READS_PER_SECOND / 1e9;
 
 /// The most GB/s that the reference link carries.
 pub fn link_limit(rw: Pattern, bs: u64) -> f64 {
@@ -65,7 +68,7 @@ pub fn bandwidth(effort: Effort) -> Vec<Chart> {
         Effort::Full => (9..=19).map(|power| 1 << power).collect(),
     };
     // Requests a second at 512 B and 4 KiB, where it has been published.
-    let published = [[1.8e6, 369e3], [1.8e6, 390e3], [0.0, 541e3]];
+    let published = [[1.8e6, PROTOTYPE_READS_PER_SECOND], [1.8e6, 390e3], [0.0, 541e3]];
     let mut series = Vec::new();
     for (colour, ((name, rw), rates)) in PATTERNS.into_iter().zip(published).enumerate() {
         let point = |&bs: &u64| {
@@ -117,13 +120,12 @@ pub fn media(effort: Effort) -> Vec<Chart> {
             )
         })
         .collect();
-    let full = 4096.0 * 369e3 / 1e9;
     series.push(flat("link", None, link_limit(RandRead, 4096), &latencies_us));
     series.push(Series::known(
         Prototype,
         "prototype: 8 controllers",
         Some(0),
-        [(1.0, full), (4.0, 0.8 * full)],
+        [(1.0, PROTOTYPE_READ_GB_PER_SECOND), (4.0, 0.8 * PROTOTYPE_READ_GB_PER_SECOND)],
     ));
     let caption = "Random 4 KiB reads, 32 in flight. Section 3.4.3 says that the prototype hid 1 µs wholly and lost a fifth at 4 µs. \
                    Its crosses apply that to its 4 KiB read rate.";
@@ -148,7 +150,7 @@ pub fn extents(effort: Effort) -> Vec<Chart> {
         Series::simulated("adjacent, so merged", 0, counts.map(|count| point(count, true))),
         Series::simulated("apart", 1, counts.map(|count| point(count, false))),
         flat("link", None, link_limit(RandRead, 4096), &counts.map(|count| count as f64)),
-        Series::known(Prototype, "prototype: reads", None, [(1.0, 4096.0 * 369e3 / 1e9)]),
+        Series::known(Prototype, "prototype: reads", None, [(1.0, PROTOTYPE_READ_GB_PER_SECOND)]),
     ];
     let caption = "Random 4 KiB reads from one channel, 16 in flight. The table has 16,384 nodes, so half the reads miss at the right-hand end. \
                    The driver's work on a miss costs no simulated time. On the prototype a miss cost 15 to 38 µs, and its rate fell steeply there (figure 4.4).";
@@ -176,7 +178,7 @@ pub fn depth(effort: Effort) -> Vec<Chart> {
             &depths.map(|it| it as f64),
         ));
     }
-    let published = [(1.0, 4096.0 / 8e3), (64.0, 4096.0 * 369e3 / 1e9)];
+    let published = [(1.0, 4096.0 / 8e3), (64.0, PROTOTYPE_READ_GB_PER_SECOND)];
     series.push(Series::known(Prototype, "prototype: 4 KiB", Some(0), published));
     let caption = "Random reads from one channel, as one thread keeps them in flight. The crosses are the prototype's 8.0 µs a read, and its peak rate \
                    from many threads. Asynchronous calls made one of its threads 1.1 to 3.0 times as fast (section 4.4.4).";
