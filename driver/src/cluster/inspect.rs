@@ -1,6 +1,7 @@
 //! Reads the labels of a cluster that is not running.
 
 use super::label::{self, Label};
+use super::view::keep_newest;
 use super::{Cluster, ClusterError, Region};
 use crate::Result;
 
@@ -48,9 +49,12 @@ impl Cluster {
         };
         let current = |(index, region): (usize, Region)| {
             let copies = region.copies.into_iter().zip(view.stale);
-            let usable = copies.filter(|(_, stale)| !stale.has(index)).map(|(copy, _)| copy);
-            let newest = usable.clone().filter_map(|(node, _)| epoch_of(node)).max();
-            usable.filter(|&(node, _)| newest.is_some() && epoch_of(node) == newest).collect()
+            let mut usable: Vec<_> = copies
+                .filter(|(_, stale)| !stale.has(index))
+                .filter_map(|(copy, _)| Some((copy, epoch_of(copy.0)?)))
+                .collect();
+            keep_newest(&mut usable, |&(_, epoch)| epoch);
+            usable.into_iter().map(|(copy, _)| copy).collect()
         };
         let regions = self.regions();
         Ok(Inspection {

@@ -45,6 +45,13 @@ pub struct Census {
     pub force: bool,
 }
 
+/// Drops the copies whose label has an older epoch than another's: an image that was put back, or
+/// that missed views of which a forced one knows nothing.
+pub fn keep_newest<T>(copies: &mut Vec<T>, epoch: impl Fn(&T) -> u32) {
+    let newest = copies.iter().map(&epoch).max();
+    copies.retain(|copy| Some(epoch(copy)) == newest);
+}
+
 impl View {
     /// Whether bytes that were the same in both copies during this view still are.
     pub fn is_undisturbed(self, census: Census) -> bool {
@@ -81,9 +88,7 @@ impl View {
             if !self.hosts.is_empty() && usable.iter().any(|&copy| !restarted.has(nodes[copy])) {
                 usable.retain(|&copy| !restarted.has(nodes[copy]));
             }
-            // An image that was put back, or that missed views of which a forced one knows nothing.
-            let newest = usable.iter().map(|&copy| labelled[nodes[copy]]).max();
-            usable.retain(|&copy| Some(labelled[nodes[copy]]) == newest);
+            keep_newest(&mut usable, |&copy| labelled[nodes[copy]]);
             if findings.different.has(region) {
                 usable.truncate(1);
             }
