@@ -200,16 +200,11 @@ impl Backend for Card {
     fn load(&mut self, offsets: &[u64]) -> Result<Vec<u64>, BackendError> {
         let mut values = Vec::new();
         for together in offsets.chunks(TAGS) {
-            together
-                .iter()
-                .enumerate()
-                .for_each(|(tag, &offset)| self.host.start_load(self.ticks(), tag, offset));
-            for tag in 0..together.len() {
-                let answer = (0..100_000).find_map(|_| {
-                    self.host.finish_load(tag).map(Ok).or_else(|| self.cycle().err().map(Err))
-                });
-                values.push(answer.ok_or("no answer")??);
-            }
+            self.host.start_load(self.ticks(), together);
+            let answer = (0..100_000).find_map(|_| {
+                self.host.finish_load().map(Ok).or_else(|| self.cycle().err().map(Err))
+            });
+            values.extend(answer.ok_or("no answer")??);
         }
         Ok(values)
     }

@@ -65,7 +65,7 @@ pub struct Host {
     answers_made: u64,
     device_tags: u32,
     /// The offset of the register read that holds each of the host's tags, and its value once known.
-    loads: [Option<(u64, Option<u64>)>; TAGS],
+    loads: Vec<(u64, Option<u64>)>,
     arriving: VecDeque<(u128, bool)>,
     leaving: Vec<u32>,
     interrupt_at: Option<Ticks>,
@@ -89,7 +89,7 @@ impl Host {
             answers: BTreeMap::new(),
             answers_made: 0,
             device_tags: 0,
-            loads: [None; TAGS],
+            loads: Vec::new(),
             arriving: VecDeque::new(),
             leaving: Vec::new(),
             interrupt_at: None,
@@ -127,20 +127,21 @@ impl Host {
         self.down.send(now, Tlp::Request(write));
     }
 
-    pub fn start_load(&mut self, now: Ticks, tag: usize, offset: u64) {
-        self.loads[tag] = Some((offset, None));
-        let read = Request {
-            requester: HOST_ID,
-            tag: tag as u8,
-            address: self.bar + offset,
-            length: 8,
-            data: None,
-        };
-        self.down.send(now, Tlp::Request(read));
+    /// Reads at most [`TAGS`] registers.
+    pub fn start_load(&mut self, now: Ticks, offsets: &[u64]) {
+        self.loads = offsets.iter().map(|&offset| (offset, None)).collect();
+        for (tag, offset) in (0..).zip(offsets) {
+            let address = self.bar + offset;
+            let read = Request { requester: HOST_ID, tag, address, length: 8, data: None };
+            self.down.send(now, Tlp::Request(read));
+        }
     }
 
-    pub fn finish_load(&mut self, tag: usize) -> Option<u64> {
-        self.loads[tag].take_if(|(_, value)| value.is_some())?.1
+    /// Their values, once all have come.
+    pub fn finish_load(&mut self) -> Option<Vec<u64>> {
+        let values = self.loads.iter().map(|&(_, value)| value).collect::<Option<_>>()?;
+        self.loads.clear();
+        Some(values)
     }
 
     /// The device has asked for an MSI, which queues behind its earlier packets.
@@ -224,8 +225,7 @@ impl Host {
             return Err(Violation::Identity);
         }
         let load = self.loads.get_mut(usize::from(completion.tag));
-        let (Some(Some((offset, value @ None))), Ok(bytes)) =
-            (load, completion.data[..].try_into())
+        let (Some((offset, value @ None)), Ok(bytes)) = (load, completion.data[..].try_into())
         else {
             return Err(Violation::Completion);
         };

@@ -274,23 +274,14 @@ impl Backend for Rtl {
         let mut values = Vec::with_capacity(offsets.len());
         for together in offsets.chunks(host::TAGS) {
             let deadline = self.model.cycles() + LOAD_CYCLES;
-            for (tag, &offset) in together.iter().enumerate() {
-                self.host.start_load(self.ticks(), tag, offset);
-            }
-            for (tag, offset) in together.iter().enumerate() {
-                values.push(loop {
-                    match self.host.finish_load(tag) {
-                        Some(value) => break value,
-                        None if self.model.cycles() < deadline => self.cycle()?,
-                        None => {
-                            return Err(format!(
-                                "the device did not answer a read of register {offset:#x}"
-                            )
-                            .into());
-                        }
-                    }
-                });
-            }
+            self.host.start_load(self.ticks(), together);
+            values.extend(loop {
+                match self.host.finish_load() {
+                    Some(values) => break values,
+                    None if self.model.cycles() < deadline => self.cycle()?,
+                    None => return Err("the device did not answer a read of its registers".into()),
+                }
+            });
         }
         Ok(values)
     }

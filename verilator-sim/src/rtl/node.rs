@@ -13,9 +13,6 @@ use crate::mac::Mac;
 
 struct RtlNode {
     rtl: Rtl,
-    /// The registers being read: their values so far, and how many there are.
-    loaded: Vec<u64>,
-    loading: usize,
 }
 
 impl Rtl {
@@ -26,7 +23,7 @@ impl Rtl {
         station: Station,
     ) -> Result<Box<dyn Node>, BackendError> {
         let rtl = Self::power_up(image, options, Some(station))?;
-        Ok(Box::new(RtlNode { rtl, loaded: Vec::new(), loading: 0 }))
+        Ok(Box::new(RtlNode { rtl }))
     }
 }
 
@@ -82,17 +79,11 @@ impl Node for RtlNode {
     }
 
     fn start_load(&mut self, offsets: &[u64]) {
-        for (tag, &offset) in offsets.iter().enumerate() {
-            self.rtl.host.start_load(self.rtl.ticks(), tag, offset);
-        }
-        self.loading = offsets.len();
+        self.rtl.host.start_load(self.rtl.ticks(), offsets);
     }
 
     fn finish_load(&mut self) -> Option<Vec<u64>> {
-        while self.loaded.len() < self.loading {
-            self.loaded.push(self.rtl.host.finish_load(self.loaded.len())?);
-        }
-        Some(std::mem::take(&mut self.loaded))
+        self.rtl.host.finish_load()
     }
 
     fn map(&mut self, memory: Arc<ChannelMemory>) -> u64 {
