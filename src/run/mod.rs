@@ -8,7 +8,7 @@ use std::{env, fs, io};
 use anyhow::{Context, Result, anyhow, ensure};
 use moneta_driver::typed::suggestion;
 use moneta_userlib::Waiting;
-use moneta_userlib::internal::Connection;
+use moneta_userlib::internal::{Connection, WAITING_NAMES};
 use rustix::process::{Pid, Signal, WaitOptions, WaitStatus, kill_process};
 
 use crate::device::DeviceOptions;
@@ -47,7 +47,7 @@ pub struct Arguments {
 }
 
 fn parse_waiting(name: &str) -> Result<String, String> {
-    let hint = |modes| format!("{modes}{}", suggestion(name, ["auto", "dma", "forward", "sleep"]));
+    let hint = |modes| format!("{modes}{}", suggestion(name, WAITING_NAMES.map(|it| it.0)));
     name.parse::<Waiting>().map(|_| name.to_owned()).map_err(hint)
 }
 

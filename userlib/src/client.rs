@@ -32,6 +32,14 @@ pub enum Waiting {
     Sleep,
 }
 
+/// Each mode's name in [`Waiting::VARIABLE`].
+pub const WAITING_NAMES: [(&str, Waiting); 4] = [
+    ("auto", Waiting::Auto),
+    ("dma", Waiting::Dma),
+    ("forward", Waiting::Forward),
+    ("sleep", Waiting::Sleep),
+];
+
 impl Waiting {
     /// The environment variable from which the preload library takes its choice.
     pub const VARIABLE: &str = "MONETA_COMPLETION";
@@ -51,13 +59,9 @@ impl FromStr for Waiting {
     type Err = &'static str;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        match name {
-            "auto" => Ok(Self::Auto),
-            "dma" => Ok(Self::Dma),
-            "forward" => Ok(Self::Forward),
-            "sleep" => Ok(Self::Sleep),
-            _ => Err("the completion modes are auto, dma, forward and sleep"),
-        }
+        let mode =
+            WAITING_NAMES.into_iter().find_map(|(known, mode)| (known == name).then_some(mode));
+        mode.ok_or("the completion modes are auto, dma, forward and sleep")
     }
 }
 

@@ -38,6 +38,7 @@ pub use raw::{RawClient, RawRange};
 /// For the preload library, the `moneta` command and tests. None of it is a stable interface.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::client::WAITING_NAMES;
     pub use crate::daemon::{Connection, Daemon, Identity, call};
     pub use crate::flights::{Flight, Flights, Watch};
     pub use crate::lease::{Detour, Lease};
