@@ -73,8 +73,8 @@ pub struct Device {
     media: Media,
     pub(crate) channels: BTreeMap<ChannelId, Channel>,
     pub(crate) permissions: Permissions,
-    relayed: Rota,
-    relay_awake: bool,
+    pub(crate) relayed: Rota,
+    pub(crate) relay_awake: bool,
     /// A client has had a command in the device since the relay last cleared this.
     pub(crate) relayed_any: bool,
     spare_cores: usize,
@@ -351,6 +351,12 @@ impl Device {
     pub(crate) fn set_relay_awake(&mut self, awake: bool) {
         self.relay_awake = awake;
         self.tell_clients(memory::RELAY_AWAKE, awake.into());
+    }
+
+    /// Whether a call serves a client as well as a watching relay can. A simulated request outlasts a
+    /// time slice, and the relay must watch for the interrupts of commands that it has not seen.
+    pub(crate) fn lets_relay_rest(&self) -> bool {
+        self.clock() == Clock::Wall && !self.channels.values().any(|state| state.is_mapped)
     }
 
     fn tell_clients(&self, word: usize, value: u64) {

@@ -16,6 +16,7 @@ mod own_io;
 mod percentiles;
 mod permissions;
 mod relay;
+mod rest;
 mod shared;
 #[doc(hidden)]
 pub mod typed;

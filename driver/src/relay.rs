@@ -24,6 +24,8 @@ pub(crate) struct Rota {
     /// The time up to which the ration has been spent.
     spent_until_ns: u64,
     is_spent: bool,
+    /// Doorbells relayed since this was last cleared.
+    pub count: u32,
 }
 
 impl Rota {
@@ -64,7 +66,7 @@ impl Rota {
                 state.note_rung(tag, command, now_ns.saturating_sub(waited_ns));
                 backend.store_late(registers::doorbell(channel, tag), command.0, waited_ns);
                 self.spent_until_ns = self.spent_until_ns.max(now_ns) + DOORBELL_NS;
-                found_empty = 0;
+                (found_empty, self.count) = (0, self.count.saturating_add(1));
             } else {
                 found_empty += 1;
             }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::Device;
+use crate::rest::Rest;
 
 /// How long the relay keeps watching the doorbells after the device has gone idle. A client that
 /// pauses for less needs no system call to wake it.
@@ -30,6 +31,8 @@ struct Shared {
     waiting: AtomicUsize,
     wanted: Condvar,
     stopping: AtomicBool,
+    /// Taken only with the device held.
+    rest: Mutex<Rest>,
 }
 
 impl Driver {
@@ -39,6 +42,7 @@ impl Driver {
             waiting: AtomicUsize::new(0),
             wanted: Condvar::new(),
             stopping: AtomicBool::new(false),
+            rest: Mutex::default(),
         }))
     }
 
@@ -51,10 +55,13 @@ impl Driver {
         })
     }
 
-    /// Makes a sleeping relay look at the doorbells again.
+    /// Makes a sleeping relay look at the doorbells again. If it rests, this does short work for it.
     pub fn wake_relay(&self) {
-        let _between_its_last_look_and_its_sleep = self.lock();
-        self.0.wanted.notify_one();
+        // Held, this cannot come between the relay's last look and its sleep.
+        let mut device = self.lock();
+        if device.relay_awake || !self.0.rests(&device) || !finishes_soon(&mut device) {
+            self.0.wanted.notify_one();
+        }
     }
 
     /// Starts the relay. `on_failure` is called, once, if the device stops.
@@ -80,7 +87,29 @@ fn briefly<T>(mut ready: impl FnMut() -> Option<T>) -> Option<T> {
     }
 }
 
+/// Returns how long it took to get the core back.
+fn offer_core() -> Duration {
+    let started = Instant::now();
+    thread::yield_now();
+    started.elapsed()
+}
+
+/// Runs the device for a handover's time. A failure is the relay's to report.
+fn finishes_soon(device: &mut Device) -> bool {
+    let started = Instant::now();
+    loop {
+        match device.step() {
+            Ok(true) if started.elapsed() < HANDOVER => {}
+            busy => return matches!(busy, Ok(false)),
+        }
+    }
+}
+
 impl Shared {
+    fn rests(&self, device: &Device) -> bool {
+        self.rest.lock().lasts(Instant::now()) && device.lets_relay_rest()
+    }
+
     fn take(&self) -> MutexGuard<'_, Device> {
         briefly(|| self.device.try_lock()).unwrap_or_else(|| self.device.lock())
     }
@@ -110,10 +139,13 @@ impl Shared {
 
     fn relay(&self) -> crate::Result<()> {
         let mut device = self.device.lock();
-        let (mut idle_steps, mut idle_since) = (0_u32, Instant::now());
+        let (mut idle_steps, mut idle_since, mut absence) = (0_u32, Instant::now(), None);
         device.set_relay_awake(true);
         while !self.stopping.load(Ordering::Relaxed) {
             let active = device.step()? | std::mem::take(&mut device.relayed_any);
+            if let Some(absence) = absence.take().filter(|_| active) {
+                self.rest.lock().note_absence(absence, Instant::now());
+            }
             idle_steps = if active { 0 } else { idle_steps.saturating_add(1) };
             if idle_steps == EAGER_STEPS {
                 idle_since = Instant::now();
@@ -124,9 +156,10 @@ impl Shared {
                 device = self.take();
             } else if idle_steps < EAGER_STEPS {
                 continue;
-            } else if idle_since.elapsed() < LINGER {
+            } else if idle_since.elapsed() < LINGER && !self.rests(&device) {
+                self.rest.lock().note_seen(std::mem::take(&mut device.relayed.count));
                 drop(device);
-                thread::yield_now();
+                absence = Some(offer_core());
                 device = self.take();
             } else {
                 // A client rings and then reads the flag. This clears the flag and then reads the
@@ -134,7 +167,8 @@ impl Shared {
                 device.set_relay_awake(false);
                 self.sleep(&mut device)?;
                 device.set_relay_awake(true);
-                idle_steps = 0;
+                // Those that came meanwhile needed a call, and saved nothing.
+                (idle_steps, device.relayed.count) = (0, 0);
             }
         }
         device.set_relay_awake(false);
@@ -151,7 +185,9 @@ pub struct Relay {
 impl Drop for Relay {
     fn drop(&mut self) {
         self.driver.0.stopping.store(true, Ordering::Relaxed);
-        self.driver.wake_relay();
+        // It has now either seen the flag or gone to sleep.
+        drop(self.driver.lock());
+        self.driver.0.wanted.notify_one();
         if let Some(thread) = self.thread.take() {
             // If it panicked, that has been printed already.
             thread.join().ok();
