@@ -76,9 +76,9 @@ impl Scratch {
         run
     }
 
-    /// As `run` with instant media, for a command that goes through the kernel.
-    pub fn run_without_library(&self) -> Command {
-        let mut run = self.run("instant");
+    /// As `run`, for a command that goes through the kernel.
+    pub fn run_without_library(&self, media: &str) -> Command {
+        let mut run = self.run(media);
         run.args(["env", "-u", "LD_PRELOAD"]);
         run
     }

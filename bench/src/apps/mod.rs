@@ -56,13 +56,14 @@ pub struct Sizes {
     pub threads: usize,
 }
 
-/// Waking the daemon on an idle core can cost more than a request, so FUSE is also tried with
-/// everything on one core.
+/// Waking a thread on an idle core can cost more than a request. So FUSE is also tried with everything
+/// on one core, and the library with threads that spin at every size.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Arm {
     Kernel,
     KernelOnOneCore,
     Library,
+    LibrarySpinning,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -119,8 +120,8 @@ pub fn measure(
     }
     report.tables.push(Table {
         key: "apps",
-        title: "Transactions a second with PCM media, as medians over the rounds. Requests are a run's, with the library",
-        columns: &["kernel", "kernel_1_core", "library", "speedup", "least_speedup", "over_1_core", "direct_pct", "requests"],
+        title: "Transactions a second with PCM media, as medians over the rounds. Requests are a run's, with the library. Time that a hypervisor steals spoils the figures",
+        columns: &["kernel", "kernel_1_core", "library", "speedup", "least_speedup", "over_1_core", "direct_pct", "requests", "library_dma", "dma_vs_1_core", "stolen_pct"],
         rows,
     });
     Ok(report)
@@ -145,14 +146,13 @@ impl Trial<'_> {
     fn step(&self, phase: Phase, arm: Arm) -> Result<f64, Error> {
         let Self { scratch, database, sizes, .. } = *self;
         let step = Step { database, phase, dir: scratch.mount().join("data"), sizes };
-        let mut run =
-            scratch.run(if matches!(phase, Phase::Run { .. }) { "pcm" } else { "instant" });
-        if arm != Arm::Library {
-            run.args(["env", "-u", "LD_PRELOAD"]);
-        }
-        if arm == Arm::KernelOnOneCore {
-            run = on_one_core(&run);
-        }
+        let media = if matches!(phase, Phase::Run { .. }) { "pcm" } else { "instant" };
+        let mut run = match arm {
+            Arm::Kernel => scratch.run_without_library(media),
+            Arm::KernelOnOneCore => on_one_core(&scratch.run_without_library(media)),
+            Arm::Library | Arm::LibrarySpinning => scratch.run(media),
+        };
+        run.envs((arm == Arm::LibrarySpinning).then_some(("MONETA_COMPLETION", "dma")));
         run.arg(scratch.moneta()).args(["bench", "step", &serde_json::to_string(&step)?]);
         Ok(serde_json::from_slice(&output(&mut run)?)?)
     }
@@ -162,25 +162,43 @@ impl Trial<'_> {
             self.scratch.format("16G")?;
             self.step(Phase::Load, Arm::Library)?;
         }
-        let mut columns: [Vec<f64>; 7] = Default::default();
+        let (mut columns, before): ([Vec<f64>; 9], _) = (Default::default(), processor_ticks()?);
         for round in 0..self.sizes.rounds as u64 {
             // A row that is given the value that it has is not written, so no seed is used twice.
             let run =
-                |arm| self.step(Phase::Run { queries, seed: 1 + 3 * round + arm as u64 }, arm);
+                |arm| self.step(Phase::Run { queries, seed: 1 + 4 * round + arm as u64 }, arm);
             let rates = [run(Arm::Kernel)?, run(Arm::KernelOnOneCore)?, run(Arm::Library)?];
             let (direct, kernel) = self.scratch.requests()?;
             let speedups = [rates[2] / rates[0], rates[2] / rates[1]];
+            let spinning = run(Arm::LibrarySpinning)?;
             let values = rates
                 .into_iter()
                 .chain(speedups)
-                .chain([100.0 * direct / (direct + kernel), direct + kernel]);
+                .chain([100.0 * direct / (direct + kernel), direct + kernel])
+                .chain([spinning, spinning / rates[1]]);
             columns.iter_mut().zip(values).for_each(|(column, value)| column.push(value));
         }
         let least = columns[3].iter().copied().fold(f64::MAX, f64::min);
         let mut row = Vec::from(columns.map(median));
         row.insert(4, least);
+        let after = processor_ticks()?;
+        row.push(100.0 * (after.stolen - before.stolen) / (after.all - before.all));
         Ok(row)
     }
+}
+
+struct Ticks {
+    all: f64,
+    stolen: f64,
+}
+
+/// The time of all cores since the machine started.
+fn processor_ticks() -> Result<Ticks, Error> {
+    // The eighth figure is the stolen time, and those after it repeat others.
+    let text = std::fs::read_to_string("/proc/stat")?;
+    let each: Vec<f64> =
+        text.split_whitespace().skip(1).map_while(|it| it.parse().ok()).take(8).collect();
+    Ok(Ticks { all: each.iter().sum(), stolen: each.get(7).copied().unwrap_or(0.0) })
 }
 
 /// Looks on `PATH`, and then where Debian keeps servers.

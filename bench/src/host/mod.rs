@@ -1,5 +1,6 @@
 //! The host's side of a request, on the `model` back end, beside baselines from the same run.
 
+mod busy;
 mod callgrind;
 mod floor;
 mod probe;
@@ -24,8 +25,9 @@ const EXTENDED_MIB: u64 = 256;
 
 type Part = fn(&Scratch, &mut Vec<String>) -> Result<Table, Error>;
 
-const PARTS: [(&str, Part); 7] = [
+const PARTS: [(&str, Part); 8] = [
     ("latency", latency),
+    ("busy", busy::measure),
     ("fidelity", fidelity),
     ("instructions", instructions),
     ("extending", extending),
@@ -82,7 +84,7 @@ fn latency(scratch: &Scratch, not_run: &mut Vec<String>) -> Result<Table, Error>
             &probe(&scratch.mount(), DIRECT_OPS, false),
         )?);
         fuse.push(scratch.probe(
-            &mut scratch.run_without_library(),
+            &mut scratch.run_without_library("instant"),
             &probe(&scratch.mount(), KERNEL_OPS, false),
         )?);
     }
@@ -191,7 +193,7 @@ fn elsewhere(scratch: &Scratch, _: &mut Vec<String>) -> Result<Table, Error> {
     let probe = Probe::Reads { file: scratch.path("file"), batches: 300 };
     let round = |_| {
         let with = scratch.probe(scratch.run("instant").arg("env"), &probe)?[0];
-        let without = scratch.probe(&mut scratch.run_without_library(), &probe)?[0];
+        let without = scratch.probe(&mut scratch.run_without_library("instant"), &probe)?[0];
         Ok(vec![with, without, with / without])
     };
     let rounds: Vec<_> = (0..ROUNDS).map(round).collect::<Result<_, Error>>()?;

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
@@ -30,6 +30,8 @@ pub enum Probe {
     Waiting { file: PathBuf, sizes: Vec<usize>, ops: u64 },
     /// The least mean time of a 512-byte read, over batches of a thousand.
     Reads { file: PathBuf, batches: u64 },
+    /// Random 4 KiB reads a second, for a reader that sleeps for `pause` between them.
+    Rate { file: PathBuf, pause: Duration, duration: Duration },
     /// Grows a file as PostgreSQL does, asking for its end before each page. It measures nothing itself.
     Extend { file: PathBuf, bytes: u64 },
     /// The mean times to create a file and to open one, and the parent's memory in bytes.
@@ -80,6 +82,20 @@ impl Probe {
                 let least =
                     |least: f64, _| Ok::<_, io::Error>(least.min(mean_ns(1000, &mut read)?));
                 Ok(vec![(0..batches).try_fold(f64::MAX, least)?])
+            }
+            Self::Rate { ref file, pause, duration } => {
+                let (file, block) =
+                    (filled(file, 0, &buffer)?, &mut buffer.0[..BLOCK_BYTES as usize]);
+                let (start, mut reads) = (Instant::now(), 0.0);
+                while start.elapsed() < duration {
+                    file.read_exact_at(
+                        block,
+                        random.u64(..FILE_BYTES / BLOCK_BYTES) * BLOCK_BYTES,
+                    )?;
+                    std::thread::sleep(pause);
+                    reads += 1.0;
+                }
+                Ok(vec![reads / start.elapsed().as_secs_f64()])
             }
             Self::Extend { ref file, bytes } => {
                 let mut file = File::create(file)?;
