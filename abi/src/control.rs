@@ -125,6 +125,8 @@ messages! {
         8 => LeaseOrWait { key: u64 },
         /// From a writer: the page cache was empty after this many fills. Answered by `Done`.
         9 => Uncached { fills: u64 },
+        /// Says that the kernel gets asynchronous requests through this open. Answered by `Done`.
+        10 => NeedsSize,
     }
 }
 

@@ -106,8 +106,8 @@ impl LeaseSlot {
         self.number() + 24
     }
 
-    /// From the daemon: non-zero while the file has an open that appends, is mapped or has no lease.
-    /// That relies on the kernel's idea of the size, so a write that extends the file must bring it up to date.
+    /// From the daemon: non-zero while the file has an open that relies on the kernel's idea of the size,
+    /// such as one that appends or has no lease. A write that extends the file must bring that up to date.
     pub const fn is_watched(self) -> usize {
         self.number() + 32
     }

@@ -1,4 +1,13 @@
-//! What `/proc` says of a process or a thread. Each answer is `None` if it has gone or is hidden.
+//! What `/proc` says of a process or a thread. Each answer is `None` or false if it has gone or is hidden.
+
+use std::fs;
+use std::time::Duration;
+
+/// Among a task's flags: it is one of io_uring's workers.
+const PF_IO_WORKER: u64 = 0x10;
+/// A thread's system call can be read only once it has gone to sleep.
+const LOOKS: usize = 1000;
+const PAUSE: Duration = Duration::from_micros(100);
 
 /// The process that a thread belongs to.
 pub fn containing(thread: u32) -> Option<u32> {
@@ -9,11 +18,32 @@ pub fn parent(process: u32) -> Option<u32> {
     number(process, "PPid:")
 }
 
+/// Whether a thread that waits for the daemon is running a request of io_uring or of `io_submit`.
+pub fn is_in_asynchronous_io(thread: u32) -> bool {
+    // The flags are the seventh field after the name, which may itself hold anything.
+    let flags =
+        || read(thread, "stat")?.rsplit_once(')')?.1.split_whitespace().nth(6)?.parse().ok();
+    flags().is_some_and(|flags: u64| flags & PF_IO_WORKER != 0)
+        || matches!(system_call(thread), Some(libc::SYS_io_submit | libc::SYS_io_uring_enter))
+}
+
+fn system_call(thread: u32) -> Option<libc::c_long> {
+    for _ in 0..LOOKS {
+        match read(thread, "syscall")?.split_whitespace().next()? {
+            "running" => std::thread::sleep(PAUSE),
+            number => return number.parse().ok(),
+        }
+    }
+    None
+}
+
+fn read(id: u32, file: &str) -> Option<String> {
+    Some(String::from_utf8_lossy(&fs::read(format!("/proc/{id}/{file}")).ok()?).into_owned())
+}
+
 fn number(id: u32, key: &str) -> Option<u32> {
     // The kernel escapes line breaks in the one field that a process can choose, its name.
-    let status =
-        String::from_utf8_lossy(&std::fs::read(format!("/proc/{id}/status")).ok()?).into_owned();
-    status
+    read(id, "status")?
         .lines()
         .find_map(|line| line.strip_prefix(key))?
         .trim()

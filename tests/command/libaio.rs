@@ -16,6 +16,7 @@ const PREAD: u16 = 0;
 const PWRITE: u16 = 1;
 const FSYNC: u16 = 2;
 const PREADV: u16 = 7;
+const PWRITEV: u16 = 8;
 
 /// The request's data and address, and its two results.
 type Event = [i64; 4];
@@ -93,9 +94,41 @@ impl Drop for Context {
 
 /// As `pread` or `pwrite`.
 pub fn transfer(file: &File, writes: bool, data: &mut [u8], offset: u64) -> io::Result<usize> {
+    one(file, writes, data, offset, Context::submit)
+}
+
+/// The same with an eventfd, which the library leaves to the kernel.
+pub fn signalling(file: &File, writes: bool, data: &mut [u8], offset: u64) -> io::Result<usize> {
+    let signal = rustix::event::eventfd(0, rustix::event::EventfdFlags::empty())?;
+    one(file, writes, data, offset, |context, requests| {
+        (requests[0].aio_flags, requests[0].aio_resfd) = (1, signal.as_raw_fd() as u32);
+        context.submit(requests)
+    })
+}
+
+/// The same, unseen by the library.
+pub fn by_system_call(
+    file: &File,
+    writes: bool,
+    data: &mut [u8],
+    offset: u64,
+) -> io::Result<usize> {
+    // SAFETY: `one` waits for the request.
+    one(file, writes, data, offset, |context, requests| unsafe {
+        libc::syscall(libc::SYS_io_submit, context.0, 1, &requests.as_mut_ptr()) as c_int
+    })
+}
+
+fn one(
+    file: &File,
+    writes: bool,
+    data: &mut [u8],
+    offset: u64,
+    submit: impl FnOnce(&Context, &mut [iocb]) -> c_int,
+) -> io::Result<usize> {
     thread_local!(static CONTEXT: Context = Context::new());
     let mut requests = [request(if writes { PWRITE } else { PREAD }, file, data, offset, 0)];
-    let moved = CONTEXT.with(|context| match context.submit(&mut requests) {
+    let moved = CONTEXT.with(|context| match submit(context, &mut requests) {
         1 => context.collect(1, 100_000)[0].1,
         refused => refused.into(),
     });
@@ -150,6 +183,24 @@ fn one_context_mixes_direct_requests_with_the_kernels() {
         see!(rustix::io::read(&signal, &mut [0; 8]));
     });
     went!(paths, (2, 1, 2, 0));
+}
+
+/// libstdc++ writes with such a list.
+#[test]
+fn a_list_may_have_an_empty_buffer_that_is_null() {
+    let paths = same_as_host(|dir| {
+        let (context, file, mut data) = (Context::new(), create(dir.join("f")), *b"data");
+        let null = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
+        let list = [null, libc::iovec { iov_base: data.as_mut_ptr().cast(), iov_len: 4 }];
+        // SAFETY: the one buffer is a local.
+        see!(unsafe { libc::writev(file.as_raw_fd(), list.as_ptr(), 2) });
+        for (operation, at) in [(PWRITEV, 4), (PREADV, 2)] {
+            let mut requests = [request(operation, &file, &mut [], at, 0)];
+            (requests[0].aio_buf, requests[0].aio_nbytes) = (list.as_ptr() as u64, 2);
+            see!((context.run(&mut requests), data));
+        }
+    });
+    went!(paths, (1, 2, 0, 0));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use moneta_userlib::Client;
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use serde_json::Value;
 
-use crate::support::{Place, count, create, paths, refuse, succeed};
+use crate::support::{MONETA, Place, Process, count, create, paths, refuse, succeed};
 
 const MODEL: [&str; 2] = ["--backend", "model"];
 
@@ -51,6 +51,23 @@ fn more_clients_than_cores_all_finish_with_their_data() {
         // With instant media no completion is due at any time.
         assert_eq!(count(&report, "lateness/completions") >= reads + writes, media == "pcm");
         daemon.stop();
+    }
+}
+
+/// On one core with a rival, the relay rests and the thread that a client calls does its work.
+#[test]
+fn requests_of_every_kind_end_on_a_machine_with_no_core_to_spare() {
+    let (place, core) = (Place::formatted("64M"), rustix::thread::sched_getcpu().to_string());
+    let on_one_core = |program| place.command("taskset", &["--cpu-list", &core, program]);
+    let _rival = Process::spawn(on_one_core("sh").args(["-c", "while :; do :; done"]));
+    for job in ["--ioengine=psync --thinktime=200", "--ioengine=libaio --iodepth=8 --thinktime=200"]
+    {
+        let fio = format!(
+            "fio --name=j --directory=d --size=2m --rw=randwrite --bsrange=512-32k --verify=crc32c {job}"
+        );
+        let run = place.run_on("model", &fio.split(' ').collect::<Vec<_>>());
+        succeed(on_one_core(MONETA).args(run.get_args()));
+        assert!(matches!(paths(&place.report()), (50.., 50.., 0, 0)), "{}", place.report());
     }
 }
 

@@ -1,7 +1,7 @@
 //! Several processes on one file, on the array and on the host's file system.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Seek, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::process::Command;
@@ -40,6 +40,92 @@ fn writers_that_share_an_offset_never_overlap() {
         see!(records(dir.join("f")));
     });
     went!(paths, (1.., 390.., _, ..10));
+}
+
+#[test]
+fn a_reader_at_the_end_does_not_move_the_offset_under_a_writer() {
+    let paths = same_as_host_on("model", |dir| {
+        let (file, done) = (create(dir.join("f")), dir.join("done"));
+        let (mut started, mut tell) = io::pipe().unwrap();
+        let reader = forked(|| {
+            tell.write_all(b"!").unwrap();
+            while !done.exists() {
+                (0..100).for_each(|_| assert_eq!((&file).read(&mut [0; 4096]).unwrap(), 0));
+            }
+        });
+        started.read_exact(&mut [0]).unwrap();
+        (0..2000).for_each(|_| (&file).write_all(b"ten bytes\n").unwrap());
+        create(&done);
+        reader();
+        see!(digest(&whole(&file)));
+    });
+    went!(paths, (1, 2000, 0, 0));
+}
+
+#[test]
+fn readers_that_share_an_offset_get_each_byte_once() {
+    let paths = same_as_host_on("model", |dir| {
+        fs::write(dir.join("f"), pattern(1, 500_001)).unwrap();
+        let (file, (sums, tell)) = (File::open(dir.join("f")).unwrap(), io::pipe().unwrap());
+        let reader = |size| {
+            forked(|| {
+                let (mut data, mut sum) = (vec![0; size], 0);
+                while let length @ 1.. = (&file).read(&mut data).unwrap() {
+                    sum += data[..length].iter().map(|&byte| 1 + u64::from(byte)).sum::<u64>();
+                }
+                (&tell).write_all(format!("{sum}\n").as_bytes()).unwrap();
+            })
+        };
+        [333, 777, 1000, 5000].map(reader).into_iter().for_each(|wait| wait());
+        drop(tell);
+        let sums = io::read_to_string(sums).unwrap();
+        see!(sums.lines().map(|sum| sum.parse::<u64>().unwrap()).sum::<u64>());
+        see!((&file).stream_position().unwrap());
+    });
+    went!(paths, (100.., 1, _, 0));
+}
+
+#[test]
+fn a_forked_child_cannot_reach_its_parents_channel_and_gets_its_own() {
+    let channels = || {
+        let maps = fs::read_to_string("/proc/self/maps").unwrap();
+        let inode = |line: &str| line.split_whitespace().nth(4).unwrap().to_owned();
+        maps.lines().filter(|line| line.contains("/memfd:moneta")).map(inode).collect::<Vec<_>>()
+    };
+    if let Some(dir) = child_dir() {
+        let file = create(dir.join("f"));
+        file.write_all_at(b"parent", 0).unwrap();
+        let parents = channels();
+        assert_eq!(parents.len(), 1);
+        return in_fork(|| {
+            assert!(channels().is_empty());
+            file.write_all_at(b"child", 6).unwrap();
+            assert!(channels().len() == 1 && channels() != parents);
+        });
+    }
+    let place = Place::formatted("64M");
+    succeed(in_child(place.run(&[]).args(this_test()), &place.path("d")));
+    assert_eq!(paths(&place.report()), (0, 2, 0, 0));
+}
+
+#[test]
+fn a_lock_from_the_end_starts_where_direct_writes_have_put_it() {
+    let paths = same_as_host(|dir| {
+        let (mut file, other) = (create(dir.join("f")), create(dir.join("f")));
+        // With a lease of its own, the second open does not make writes report to the kernel.
+        whole(&other);
+        file.write_all(&[1; 1000]).unwrap();
+        let (l_type, l_whence) = (libc::F_WRLCK as _, libc::SEEK_END as _);
+        let last = libc::flock { l_type, l_whence, l_start: -10, l_len: 5, l_pid: 0 };
+        let mut found = libc::flock { l_whence: 0, l_start: 0, l_len: 0, ..last };
+        // SAFETY: these commands take a `flock`.
+        unsafe {
+            see!(libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &last));
+            see!(libc::fcntl(other.as_raw_fd(), libc::F_OFD_GETLK, &raw mut found));
+        }
+        see!((found.l_start, found.l_len));
+    });
+    went!(paths, (0, 1, 0, 0));
 }
 
 #[test]

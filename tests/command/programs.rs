@@ -11,10 +11,11 @@ fn fio(backend: &str, size: &str) {
     for engine in
         ["sync", "psync", "vsync", "pvsync", "pvsync2", "libaio", "mmap", "posixaio", "io_uring"]
     {
-        let unaligned = "--bsrange=600-40000 --bs_unaligned";
-        for job in
-            [unaligned, "--bs=16k --numjobs=3 --fallocate=none", "--bs=4k --numjobs=2 --thread"]
-        {
+        for job in [
+            "--bsrange=600-40000 --bs_unaligned --numjobs=2",
+            "--bs=16k --numjobs=3 --fallocate=none",
+            "--bsrange=1000-5000 --bs_unaligned --numjobs=2 --thread",
+        ] {
             let line = format!(
                 "fio --name=j --directory=d --size={size} --rw=randwrite --verify=crc32c --verify_fatal=1 --unlink=1 --iodepth=8 --ioengine={engine} {job}"
             );
@@ -65,7 +66,7 @@ fn fsx_passes_on_the_gateware() {
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn fsx_passes_100_000_operations() {
-    // With other seeds fsx asks to allocate no bytes, and takes the EINVAL for a lack of support.
+    // With seeds 2, 4 and 5 it fails on ext4 too: it allocates no bytes, and takes the EINVAL for a lack of support.
     for seed in ["1", "3", "6"] {
         assert!(
             fsx("model", "100000", seed, 10.0) > 0.01 && fsx("model", "100000", seed, 0.3) > 0.4
@@ -114,27 +115,30 @@ with open('py.copy', 'r+b') as file, mmap.mmap(file.fileno(), 0) as mapping:
     );
     succeed(&mut place.command("sh", &["-ec", &prepare]));
 
-    for (tool, script) in [
-        ("cp -a", "cp -a ../tree tree"),
+    for (tool, least_share, script) in [
+        ("cp -a", 0.99, "cp -a ../tree tree"),
         (
             "tar",
+            0.1,
             "tar --sort=name -cSf t.tar tree; mkdir untarred; tar -xf t.tar -C untarred; tar -df t.tar; rm t.tar",
         ),
         (
             "rsync",
+            0.85,
             "rsync -aHS tree/ synced; printf x 1<> synced/large; rsync -ac --no-whole-file tree/ synced",
         ),
         (
             "git",
+            0.5,
             "git clone -q --no-local tree clone; git -C clone gc -q; git -C clone fsck --full --strict; rm -rf clone/.git",
         ),
-        ("make", "make -s -j3 -C tree; make -qC tree hello"),
-        ("python", "/usr/bin/python3 -c \"$2\""),
+        ("make", 0.1, "make -s -j3 -C tree; make -qC tree hello"),
+        ("python", 0.85, "/usr/bin/python3 -c \"$2\""),
     ] {
         let script = format!("cd \"$1\"; {script}");
         succeed(&mut place.command("sh", &["-ec", &script, "sh", "host", PYTHON]));
         succeed(&mut place.run(&["sh", "-ec", &script, "sh", "d", PYTHON]));
-        assert!(direct_share(tool, &place.report()) > 0.1);
+        assert!(direct_share(tool, &place.report()) > least_share, "{tool}");
     }
     succeed(&mut place.command("diff", &["-r", "--no-dereference", "host", "d"]));
     let listing = |dir| {

@@ -165,7 +165,11 @@ fn attack(rounds: usize) {
         ask_at_random(&hostile, files[random.usize(..files.len())], &mut random);
         assert!(!has_secret(&hostile.buffer()));
     }
-    assert!(!has_secret(&fs::read("d/attacker/own").unwrap()));
+    // Last, since it gives the channel up: with commands still out, and claims in its leases.
+    hostile.region().word(memory::ABANDONED).store(1, SeqCst);
+    let next = Hostile::new(Path::new("d"));
+    assert_eq!(next.run(Operation::Read, own_blocks.start, 1), Status::Miss);
+    assert!(!has_secret(&next.buffer()) && !has_secret(&fs::read("d/attacker/own").unwrap()));
 }
 
 /// A well-formed call with any code and fields, which are often ones that the daemon knows.

@@ -12,6 +12,8 @@ use fastrand::Rng;
 use memmap2::{MmapMut, MmapOptions};
 use rustix::fs::{FallocateFlags, fallocate};
 
+use crate::kernel_requests::{Way, by_ring};
+use crate::libaio;
 use crate::support::*;
 
 const WORKERS: usize = 4;
@@ -23,6 +25,8 @@ struct Worker {
     files: [Option<File>; 3],
     /// It outlives its descriptor, and other processes' writes and cuts.
     mapping: Option<(MmapMut, File)>,
+    /// Only with odd seeds: such requests make direct writes report their growth from then on.
+    is_asynchronous: bool,
 }
 
 fn shown<T: std::fmt::Debug>(what: &str, result: io::Result<T>) -> String {
@@ -83,6 +87,7 @@ impl Worker {
                 format!("copy_file_range: {:?}", result(copied))
             }
             14..22 => resize_or_ask(file, random),
+            22..28 if self.is_asynchronous => submit(file, random),
             _ => transfer(file, random),
         }
     }
@@ -141,8 +146,7 @@ fn transfer(mut file: &File, random: &mut Rng) -> String {
         80..88 => {
             ("readv", file.read_vectored(&mut [IoSliceMut::new(head), IoSliceMut::new(tail)]))
         }
-        88..96 => ("writev", file.write_vectored(&[IoSlice::new(head), IoSlice::new(tail)])),
-        96..99 => ("libaio", crate::libaio::transfer(file, random.bool(), &mut data, at)),
+        88..99 => ("writev", file.write_vectored(&[IoSlice::new(head), IoSlice::new(tail)])),
         _ => ("sendfile", {
             let (mut reader, writer) = io::pipe().unwrap();
             // SAFETY: the pointer is to a local.
@@ -162,10 +166,19 @@ fn transfer(mut file: &File, random: &mut Rng) -> String {
     shown(what, moved.map(|moved| (moved, digest(&data), file.stream_position().unwrap())))
 }
 
+fn submit(file: &File, random: &mut Rng) -> String {
+    const WAYS: [(&str, Way); 3] =
+        [("libaio", libaio::transfer), ("eventfd", libaio::signalling), ("io_uring", by_ring)];
+    let (at, mut data) = (random.u64(..REACH), pattern(random.u64(..), length(random)));
+    let (what, way) = WAYS[random.usize(..WAYS.len())];
+    shown(what, way(file, random.bool(), &mut data, at).map(|moved| (moved, digest(&data))))
+}
+
 /// Does one operation for each seed on its standard input.
 fn work(dir: &Path) {
     std::env::set_current_dir(dir).unwrap();
-    let mut worker = Worker::default();
+    let seed: u64 = dir.file_name().unwrap().to_str().unwrap().parse().unwrap();
+    let mut worker = Worker { is_asynchronous: seed % 2 == 1, ..Worker::default() };
     for seed in io::stdin().lines() {
         println!("\nsaw {}", worker.act(&mut Rng::with_seed(seed.unwrap().parse().unwrap())));
     }
@@ -230,11 +243,11 @@ fn random_operations_give_the_hosts_results_on_the_model() {
 
 #[test]
 fn random_operations_give_the_hosts_results_on_the_gateware() {
-    compare("rtl", 4..5, 400);
+    compare("rtl", 4..6, 250);
 }
 
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn many_random_operations_give_the_hosts_results() {
-    compare("model", 5..45, 5000);
+    compare("model", 6..46, 5000);
 }

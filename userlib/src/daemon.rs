@@ -126,6 +126,8 @@ impl Connection {
             self.ask(Request::Attach { ticket: self.ticket, preload }, &mut reply)?;
         match (Answer::decode(&reply), memory) {
             (Some(Answer::Attached { key }), Some(memory)) => Ok((key, memory, device)),
+            // The kernel drops a descriptor that the process has no room for.
+            (Some(Answer::Attached { .. }), None) => Err(Errno::MFILE),
             _ => Err(Errno::BUSY),
         }
     }

@@ -63,8 +63,10 @@ fn or_by_kernel(detour: Detour, call: impl FnOnce() -> io::Result<usize>) -> io:
 
 impl FileExt for File {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        self.directly(|lease| lease.read(self.as_fd(), &mut [IoSliceMut::new(buffer)], offset))
-            .or_else(|detour| or_by_kernel(detour, || self.get_ref().read_at(buffer, offset)))
+        self.directly(|lease| {
+            lease.read(self.as_fd(), &mut [IoSliceMut::new(buffer)], offset, usize::MAX)
+        })
+        .or_else(|detour| or_by_kernel(detour, || self.get_ref().read_at(buffer, offset)))
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<usize> {

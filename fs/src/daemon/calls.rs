@@ -30,6 +30,7 @@ impl Daemon {
             }
             Call::RefreshSize => self.with_files(|files| files.exchange_sizes(ino))?,
             Call::WillMap => self.with_files(|files| files.note_cached(handle))?,
+            Call::NeedsSize => self.with_files(|files| files.note_needing_size(handle))?,
             Call::WillAppend => self.with_files(|files| files.begin_appending(handle))?,
         }
         Ok(Answer::Done)

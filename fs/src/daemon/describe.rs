@@ -47,6 +47,7 @@ pub fn describe(files: &mut Files, ino: Ino) -> Outcome<(Duration, FileAttr)> {
         blksize: BLOCK_BYTES as u32,
         flags: 0,
     };
+    files.note_kernel_size(ino, |_| described.size);
     // A direct write changes a file's size and times behind the kernel's back.
     Ok((if described.kind == FileType::RegularFile { Duration::ZERO } else { LONG }, described))
 }

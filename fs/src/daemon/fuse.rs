@@ -114,8 +114,11 @@ impl Fuse {
 
 impl Filesystem for Fuse {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        // Before Linux 6.6 there is no second flag, and shared mappings are refused.
-        let wanted = InitFlags::FUSE_HAS_IOCTL_DIR | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let wanted = InitFlags::FUSE_HAS_IOCTL_DIR
+            // Without it, io_uring fills up a short read by reading the same bytes again.
+            | InitFlags::FUSE_ASYNC_DIO
+            // Before Linux 6.6 there is no such flag, and shared mappings are refused.
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         config
             .add_capabilities(wanted & config.capabilities())
             .map_err(|_| io::ErrorKind::Unsupported.into())
@@ -148,7 +151,7 @@ impl Filesystem for Fuse {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         INodeNo(ino): INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -168,7 +171,9 @@ impl Filesystem for Fuse {
         let time =
             |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { Time::now() };
         let changed = self.with_files(|files| {
-            if let Some(size) = size {
+            if let Some(size) = size
+                && !files.is_stale_rollback(ino, size, request.pid())?
+            {
                 files.truncate(ino, size)?;
             }
             if size.is_none() || mode.or(uid).or(gid).is_some() || atime.or(mtime).is_some() {

@@ -204,7 +204,7 @@ impl Files {
         let can_extend = |lease: &Lease| lease.writable_end > size;
         let extenders = leases.clone().filter(|lease| can_extend(lease)).count();
         let needs_no_size =
-            |it: &HandleId| !(self.handles[it].appends || self.handles[it].may_be_mapped);
+            |it: &HandleId| !(self.handles[it].appends || self.handles[it].needs_size);
         let leased = leases.clone().map(|lease| lease.handle);
         let informed: HashSet<HandleId> = leased.filter(needs_no_size).collect();
         let is_watched = informed.len() < file.handles;

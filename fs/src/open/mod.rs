@@ -32,8 +32,8 @@ struct Handle {
     rights: Rights,
     /// As far as the daemon has heard. The kernel does not report `fcntl`.
     appends: bool,
-    /// A page beyond the size that the kernel knows would be a SIGBUS.
-    may_be_mapped: bool,
+    /// Beyond the size that the kernel knows, a mapping gives SIGBUS and an asynchronous read nothing.
+    needs_size: bool,
 }
 
 #[derive(Default)]
@@ -43,6 +43,8 @@ struct OpenFile {
     /// The page cache may hold some of it, which keeps it off the direct path.
     is_cached: bool,
     cache_fills: u64,
+    /// The size that the kernel last heard of. Direct writes leave it behind.
+    kernel_size: u64,
     leases: Leases,
 }
 
@@ -95,11 +97,13 @@ impl Files {
 
     pub fn open(&mut self, ino: Ino, rights: Rights, appends: bool) -> Outcome<HandleId> {
         self.volume.pin(ino)?;
-        let file = self.open.entry(ino).or_default();
+        let kernel_size = self.volume.inode(ino)?.attributes.size;
+        let file =
+            self.open.entry(ino).or_insert_with(|| OpenFile { kernel_size, ..OpenFile::default() });
         file.handles += 1;
         file.writers += usize::from(rights.write);
         let handle = self.next_number();
-        self.handles.insert(handle, Handle { ino, rights, appends, may_be_mapped: false });
+        self.handles.insert(handle, Handle { ino, rights, appends, needs_size: false });
         self.exchange_sizes(ino)?;
         Ok(handle)
     }
@@ -120,6 +124,26 @@ impl Files {
         state.appends = true;
         let ino = state.ino;
         self.end_leases(ino, |lease| lease.handle == handle)
+    }
+
+    pub fn note_needing_size(&mut self, handle: HandleId) -> Outcome<()> {
+        let state = self.handles.get_mut(&handle).ok_or(Errno::BADF)?;
+        state.needs_size = true;
+        let ino = state.ino;
+        self.exchange_sizes(ino)
+    }
+
+    /// A reply is about to change the size that the kernel knows.
+    pub fn note_kernel_size(&mut self, ino: Ino, change: impl FnOnce(u64) -> u64) {
+        self.open.entry(ino).and_modify(|file| file.kernel_size = change(file.kernel_size));
+    }
+
+    /// Whether a thread's truncation is the kernel's own, which undoes a failed asynchronous write by
+    /// going back to the size that it knows. That would cut off what direct writes have added since.
+    pub fn is_stale_rollback(&mut self, ino: Ino, size: u64, thread: u32) -> Outcome<bool> {
+        Ok(self.open.get(&ino).is_some_and(|file| file.kernel_size == size)
+            && size < self.current(ino)?.attributes.size
+            && process::is_in_asynchronous_io(thread))
     }
 
     /// A thread has closed a descriptor. Its process's leases through the handle end; if it has a
@@ -163,6 +187,7 @@ impl Files {
         let ino = self.handle(handle)?.ino;
         let (offset, written) = self.store(ino, offset, data)?;
         self.served.note_written_around(ino, offset, written);
+        self.note_kernel_size(ino, |size| size.max(offset + written as u64));
         Ok(written)
     }
 
@@ -214,7 +239,13 @@ impl Files {
     pub fn allocate(&mut self, ino: Ino, offset: u64, length: u64, how: Allocation) -> Outcome<()> {
         self.reclaiming(|files| {
             files.exclusively(ino, |volume| volume.allocate(ino, offset, length, how))
-        })
+        })?;
+        if let Allocation::Reserve { keep_size: false } | Allocation::Zero { keep_size: false } =
+            how
+        {
+            self.note_kernel_size(ino, |size| size.max(offset + length));
+        }
+        Ok(())
     }
 
     pub fn set_attributes(
@@ -232,9 +263,9 @@ impl Files {
 
     /// Takes a file off the direct path, because the page cache is about to hold some of it.
     pub fn note_cached(&mut self, handle: HandleId) -> Outcome<()> {
-        let Handle { ino, may_be_mapped, .. } = self.handles.get_mut(&handle).ok_or(Errno::BADF)?;
+        let Handle { ino, needs_size, .. } = self.handles.get_mut(&handle).ok_or(Errno::BADF)?;
         let ino = *ino;
-        *may_be_mapped = true;
+        *needs_size = true;
         let file = self.open.get_mut(&ino).expect("a handle's file is open");
         (file.is_cached, file.cache_fills) = (true, file.cache_fills + 1);
         self.end_leases(ino, |lease| !lease.is_withheld)

@@ -1,17 +1,39 @@
 //! Memory straight from the kernel. `write` may be called from a signal handler, from inside the
-//! program's own allocator, or just after `fork`, where `malloc` could deadlock. This has no state,
+//! program's own allocator, or just after `fork`, where `malloc` could deadlock. This has no lock,
 //! and the library allocates rarely.
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::ptr::null_mut;
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 
 use rustix::mm::{self, MapFlags, MremapFlags, ProtFlags};
 
 pub struct Pages;
 
 const LEAST_PAGE_BYTES: usize = 4096;
+const RESERVE_BYTES: usize = 256 << 10;
 
-// SAFETY: each allocation is its own mapping, which is aligned to a page and starts as zeros.
+/// A failed allocation would abort the program. This is used, once, by a process at its `RLIMIT_AS`.
+#[repr(align(4096))]
+struct Reserve([AtomicU8; RESERVE_BYTES]);
+
+static RESERVE: Reserve = Reserve([const { AtomicU8::new(0) }; RESERVE_BYTES]);
+static RESERVE_USED: AtomicUsize = AtomicUsize::new(0);
+
+impl Reserve {
+    fn take(&self, layout: Layout) -> *mut u8 {
+        let start = |used: usize| used.next_multiple_of(layout.align());
+        let end = |used| Some(start(used) + layout.size()).filter(|&end| end <= RESERVE_BYTES);
+        let used = RESERVE_USED.fetch_update(Relaxed, Relaxed, end);
+        used.map_or(null_mut(), |used| self.0[start(used)..].as_ptr().cast_mut().cast())
+    }
+
+    fn holds(&self, memory: *mut u8) -> bool {
+        self.0.as_ptr_range().contains(&memory.cast_const().cast())
+    }
+}
+
+// SAFETY: each allocation is its own mapping, which is aligned to a page, or its own part of the reserve.
 unsafe impl GlobalAlloc for Pages {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         if layout.align() > LEAST_PAGE_BYTES {
@@ -26,17 +48,31 @@ unsafe impl GlobalAlloc for Pages {
                 MapFlags::PRIVATE,
             )
         };
-        pages.map_or(null_mut(), <*mut _>::cast)
+        pages.map_or_else(|_| RESERVE.take(layout), <*mut _>::cast)
     }
 
-    unsafe fn dealloc(&self, pages: *mut u8, layout: Layout) {
-        // SAFETY: the caller passes a whole allocation that is no longer used.
-        unsafe { mm::munmap(pages.cast(), layout.size()) }.ok();
+    unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
+        if !RESERVE.holds(memory) {
+            // SAFETY: the caller passes a whole allocation that is no longer used.
+            unsafe { mm::munmap(memory.cast(), layout.size()) }.ok();
+        }
     }
 
-    unsafe fn realloc(&self, pages: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: the caller passes a whole allocation, and uses only the result afterwards.
-        unsafe { mm::mremap(pages.cast(), layout.size(), size, MremapFlags::MAYMOVE) }
-            .map_or(null_mut(), <*mut _>::cast)
+    unsafe fn realloc(&self, memory: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller passes a whole allocation and a valid size, and uses only the result afterwards.
+        unsafe {
+            if !RESERVE.holds(memory)
+                && let Ok(pages) =
+                    mm::mremap(memory.cast(), layout.size(), size, MremapFlags::MAYMOVE)
+            {
+                return pages.cast();
+            }
+            let new = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+            if !new.is_null() {
+                new.copy_from_nonoverlapping(memory, size.min(layout.size()));
+                self.dealloc(memory, layout);
+            }
+            new
+        }
     }
 }

@@ -2,18 +2,19 @@
 
 #![allow(clippy::missing_safety_doc)]
 
-use std::ffi::{c_int, c_long, c_uint, c_ulong, c_void};
+use std::ffi::{c_char, c_int, c_long, c_uint, c_ulong, c_void};
 use std::ops::RangeInclusive;
 use std::os::fd::BorrowedFd;
 
-use libc::{FILE, iovec, off_t, rlimit, size_t, ssize_t, timespec};
+use libc::{DIR, FILE, iovec, off_t, rlimit, size_t, ssize_t, timespec};
 use moneta_abi::control::Call;
-use moneta_userlib::internal::{Daemon, Lease, call};
+use moneta_userlib::internal::Lease;
 
 use crate::descriptors::{self, Known};
-use crate::process::{may_forget, with_lease};
+use crate::kernel_size::{self, announce};
+use crate::process::{self, may_forget, with_lease};
 use crate::transfer::Direction::{Read, Write};
-use crate::transfer::{Direction, reads_directly, refresh_size, single, transfer};
+use crate::transfer::{Direction, reads_directly, single, transfer};
 use crate::{aio, next};
 
 /// Exports one body under each of a function's names.
@@ -29,6 +30,16 @@ macro_rules! hooks {
     };
 }
 
+/// The commands of `fcntl` that take a `flock`.
+const LOCKING: [c_int; 6] = [
+    libc::F_GETLK,
+    libc::F_SETLK,
+    libc::F_SETLKW,
+    libc::F_OFD_GETLK,
+    libc::F_OFD_SETLK,
+    libc::F_OFD_SETLKW,
+];
+
 unsafe extern "C" {
     fn __chk_fail() -> !;
 }
@@ -43,7 +54,7 @@ unsafe fn flagged(
     flags: c_int,
 ) -> Option<ssize_t> {
     if flags & libc::RWF_APPEND != 0 {
-        refresh_size(fd);
+        kernel_size::refresh(fd);
     }
     if flags & !libc::RWF_HIPRI != 0 {
         return None;
@@ -83,11 +94,16 @@ fn limited(resource: c_int, result: c_int) -> c_int {
     result
 }
 
-/// Tells a file's daemon that an open now relies on the size that the kernel knows, and updates that.
-fn announce(file: BorrowedFd, news: Call) {
-    if Daemon::serving(file).is_some() && call(file, news).is_ok() {
-        rustix::fs::fstat(file).ok();
+/// Runs a call that closes a descriptor inside libc, once `descriptor` has found its number.
+fn closing_inside<T>(descriptor: impl FnOnce() -> c_int, call: impl FnOnce() -> T) -> T {
+    // SAFETY: this is the thread's own errno.
+    unsafe {
+        let errno = *libc::__errno_location();
+        let fd = descriptor();
+        closing(fd..=fd);
+        *libc::__errno_location() = errno;
     }
+    call()
 }
 
 hooks! {
@@ -153,17 +169,17 @@ hooks! {
     }
 
     fn [copy_file_range](from: c_int, from_offset: *mut off_t, to: c_int, to_offset: *mut off_t, count: size_t, flags: c_uint) -> ssize_t {
-        refresh_size(from);
+        kernel_size::refresh(from);
         next::copy_file_range(from, from_offset, to, to_offset, count, flags)
     }
 
     fn [splice](from: c_int, from_offset: *mut off_t, to: c_int, to_offset: *mut off_t, count: size_t, flags: c_uint) -> ssize_t {
-        refresh_size(from);
+        kernel_size::refresh(from);
         next::splice(from, from_offset, to, to_offset, count, flags)
     }
 
     fn [sendfile, sendfile64](to: c_int, from: c_int, offset: *mut off_t, count: size_t) -> ssize_t {
-        refresh_size(from);
+        kernel_size::refresh(from);
         next::sendfile(to, from, offset, count)
     }
 
@@ -171,7 +187,7 @@ hooks! {
         // A mapping that fails, as one with `MAP_SYNC` does, leaves the file on the direct path.
         let mapped = next::mmap(address, length, protection, flags, fd, offset);
         if mapped != libc::MAP_FAILED && flags & libc::MAP_ANONYMOUS == 0 {
-            announce(BorrowedFd::borrow_raw(fd), Call::WillMap);
+            kernel_size::note_mapping(BorrowedFd::borrow_raw(fd), offset);
         }
         mapped
     }
@@ -180,6 +196,10 @@ hooks! {
     fn [fcntl, fcntl64](fd: c_int, command: c_int, argument: usize) -> c_int {
         if command == libc::F_SETFL {
             aio::finish_requests_on(&(fd..=fd));
+        }
+        let range = argument as *const libc::flock;
+        if LOCKING.contains(&command) && range.as_ref().is_some_and(|range| range.l_whence == libc::SEEK_END as _) {
+            kernel_size::refresh(fd);
         }
         let result = next::fcntl(fd, command, argument);
         // `O_APPEND` may have changed, for every duplicate of the descriptor in every process.
@@ -205,7 +225,7 @@ hooks! {
 
     fn [ioctl](fd: c_int, request: c_ulong, argument: usize) -> c_int {
         if request == libc::FIONREAD {
-            refresh_size(fd);
+            kernel_size::refresh(fd);
         }
         next::ioctl(fd, request, argument)
     }
@@ -224,17 +244,36 @@ hooks! {
     }
 
     fn [fclose](stream: *mut FILE) -> c_int {
-        let errno = *libc::__errno_location();
-        let fd = libc::fileno(stream);
-        closing(fd..=fd);
-        *libc::__errno_location() = errno;
-        next::fclose(stream)
+        closing_inside(|| libc::fileno(stream), || next::fclose(stream))
+    }
+
+    fn [pclose](stream: *mut FILE) -> c_int {
+        closing_inside(|| libc::fileno(stream), || next::pclose(stream))
+    }
+
+    fn [freopen, freopen64](path: *const c_char, mode: *const c_char, stream: *mut FILE) -> *mut FILE {
+        closing_inside(|| libc::fileno(stream), || next::freopen(path, mode, stream))
+    }
+
+    fn [closedir](dir: *mut DIR) -> c_int {
+        // glibc answers a null pointer with an error.
+        closing_inside(|| if dir.is_null() { -1 } else { libc::dirfd(dir) }, || next::closedir(dir))
     }
 
     fn [close_range](first: c_uint, last: c_uint, flags: c_int) -> c_int {
+        if flags & libc::CLOSE_RANGE_UNSHARE as c_int != 0 {
+            process::unsharing_descriptors();
+        }
         let [from, to] = [first, last].map(|fd| c_int::try_from(fd).unwrap_or(c_int::MAX));
         closing(from..=to);
         next::close_range(first, last, flags)
+    }
+
+    fn [unshare](flags: c_int) -> c_int {
+        if flags & libc::CLONE_FILES != 0 {
+            process::unsharing_descriptors();
+        }
+        next::unshare(flags)
     }
 
     fn [closefrom](first: c_int) -> () {

@@ -10,6 +10,7 @@ mod aio;
 mod allocator;
 mod descriptors;
 mod hooks;
+mod kernel_size;
 mod next;
 mod process;
 mod transfer;
@@ -24,6 +25,7 @@ static START: extern "C" fn() = {
     extern "C" fn start() {
         next::find_all();
         process::start();
+        kernel_size::note_libraries();
     }
     start
 };

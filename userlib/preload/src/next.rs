@@ -1,10 +1,10 @@
 //! The definitions that this library's hide: libc's, or those of a library preloaded after it.
 
-use std::ffi::{CStr, c_int, c_uint, c_ulong, c_void};
+use std::ffi::{CStr, c_char, c_int, c_uint, c_ulong, c_void};
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
-use libc::{FILE, iovec, off_t, rlimit, size_t, ssize_t};
+use libc::{DIR, FILE, iovec, off_t, rlimit, size_t, ssize_t};
 
 struct Symbol {
     name: &'static str,
@@ -95,6 +95,7 @@ next! {
         syscall(libc::SYS_sendfile, to, from, offset, count);
     fn close(fd: c_int) -> c_int = syscall(libc::SYS_close, fd);
     fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int = syscall(libc::SYS_close_range, first, last, flags);
+    fn unshare(flags: c_int) -> c_int = syscall(libc::SYS_unshare, flags);
     fn dup3(old: c_int, new: c_int, flags: c_int) -> c_int = syscall(libc::SYS_dup3, old, new, flags);
 
     // No allocator calls these while it starts, so they can be looked up on the spot.
@@ -102,5 +103,9 @@ next! {
     fn posix_fadvise(fd: c_int, offset: off_t, length: off_t, advice: c_int) -> c_int =
         if symbols::posix_fadvise.find().is_null() { libc::ENOSYS } else { posix_fadvise(fd, offset, length, advice) };
     fn fclose(stream: *mut FILE) -> c_int = if symbols::fclose.find().is_null() { -1 } else { fclose(stream) };
+    fn pclose(stream: *mut FILE) -> c_int = if symbols::pclose.find().is_null() { -1 } else { pclose(stream) };
+    fn freopen(path: *const c_char, mode: *const c_char, stream: *mut FILE) -> *mut FILE =
+        if symbols::freopen.find().is_null() { null_mut() } else { freopen(path, mode, stream) };
+    fn closedir(dir: *mut DIR) -> c_int = if symbols::closedir.find().is_null() { -1 } else { closedir(dir) };
     fn closefrom(first: c_int) -> () = if !symbols::closefrom.find().is_null() { closefrom(first) };
 }

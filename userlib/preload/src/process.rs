@@ -4,8 +4,8 @@
 use std::cell::Cell;
 use std::ffi::c_int;
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI32};
 use std::sync::{Mutex, OnceLock, PoisonError, RwLock};
 
 use moneta_userlib::internal::{Daemon, Detour, Identity, Lease, WipedOnFork};
@@ -14,6 +14,7 @@ use rustix::io::Errno;
 
 use crate::aio::Contexts;
 use crate::descriptors::{self, Known};
+use crate::kernel_size;
 
 /// Descriptors whose leases are allocated together.
 const GROUP: usize = 256;
@@ -30,6 +31,9 @@ static STARTED: OnceLock<Started> = OnceLock::new();
 /// The process that this memory belongs to. A `vfork` child shares the memory but not the
 /// descriptors, so it must not learn anything.
 static OWNER: AtomicI32 = AtomicI32::new(0);
+
+/// Its threads no longer have one table of descriptors, so a number does not name a file.
+static IS_DIVIDED: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
     static INSIDE: Cell<bool> = const { Cell::new(false) };
@@ -53,6 +57,17 @@ pub fn may_forget() -> bool {
         LENT.set(true);
     }
     is_owner
+}
+
+/// Call before a thread takes a table of descriptors for itself. Unless it is the only thread, all I/O
+/// goes to the kernel from here on.
+pub fn unsharing_descriptors() {
+    // The directory has two links, and one for each thread.
+    let is_alone = || rustix::fs::stat(c"/proc/self/task").is_ok_and(|about| about.st_nlink == 3);
+    if is_owner() && !is_alone() {
+        IS_DIVIDED.store(true, Relaxed);
+        descriptors::among(&(0..=c_int::MAX)).for_each(descriptors::forget);
+    }
 }
 
 pub fn start() {
@@ -119,10 +134,11 @@ impl Process {
         }
         if !clients.iter().any(|(known, _)| *known == daemon) {
             let waiting = STARTED.get()?.waiting;
-            clients.push((
-                daemon,
-                Client::attach_to(daemon, true).ok().map(|client| client.waiting(waiting)),
-            ));
+            match Client::attach_to(daemon, true) {
+                // The program may yet close a file, or free some memory.
+                Err(Errno::MFILE | Errno::NFILE | Errno::NOMEM) => return None,
+                client => clients.push((daemon, client.ok().map(|client| client.waiting(waiting)))),
+            }
         }
         clients.iter().find(|(known, _)| *known == daemon)?.1.clone()
     }
@@ -138,10 +154,12 @@ impl Process {
 /// Finds out what a descriptor is, and takes a lease on it if it can.
 #[cold]
 fn learn(file: BorrowedFd) {
-    if !is_owner() {
+    // A descriptor that is not open may yet be opened on an array.
+    if !is_owner() || rustix::io::fcntl_getfd(file).is_err() {
         return;
     }
     let leased = || {
+        kernel_size::announce_if_needed(file);
         let likely = Process::existing().and_then(|process| process.likely_client(file));
         let lease = match likely.map(|client| Lease::take(&client, file)) {
             Some(Ok(lease)) => lease,
@@ -155,7 +173,8 @@ fn learn(file: BorrowedFd) {
         *entry.write().unwrap_or_else(PoisonError::into_inner) = Some(lease);
         Some(Known::Leased)
     };
-    descriptors::learn(file.as_raw_fd(), leased().unwrap_or(Known::Elsewhere));
+    let known = if IS_DIVIDED.load(Relaxed) { None } else { leased() };
+    descriptors::learn(file.as_raw_fd(), known.unwrap_or(Known::Elsewhere));
 }
 
 /// Runs `transfer` once, if the descriptor has a lease that is at hand.

@@ -1,16 +1,16 @@
 //! Serves one read or write, of any of the forms, if its descriptor is on the direct path.
 //!
 //! The file offset stays in the kernel, where `dup`, `fork`, `exec` and every call that this library
-//! misses share it. A call without an offset claims its range with one `lseek`, which is atomic and
-//! does not involve the daemon.
+//! misses share it. A call without an offset claims its range with `lseek`, which does not involve
+//! the daemon.
 
 use std::ffi::{c_int, c_void};
 use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::BorrowedFd;
+use std::ptr::slice_from_raw_parts_mut;
 
 use libc::{iovec, ssize_t};
-use moneta_userlib::internal::{Detour, Lease};
-use rustix::fs::{SeekFrom, seek};
+use moneta_userlib::internal::{Claim, Detour, Lease};
 use rustix::io::Errno;
 
 use crate::descriptors::{self, Known};
@@ -87,7 +87,7 @@ pub unsafe fn single(
                 |lease| {
                     let (file, data) = (
                         BorrowedFd::borrow_raw(fd),
-                        std::ptr::slice_from_raw_parts_mut(buffer.cast(), count),
+                        slice_from_raw_parts_mut(buffer.cast(), count),
                     );
                     match direction {
                         Direction::Read => lease.read_quickly(file, &mut *data, at),
@@ -122,17 +122,21 @@ pub unsafe fn serve(
         // SAFETY: the caller vouches for the list.
         let list = unsafe { std::slice::from_raw_parts(list, count) };
         let length = usable_length(list).ok_or(Detour::Kernel)?;
-        let offset = match offset {
-            Some(offset) => u64::try_from(offset).map_err(|_| Detour::Kernel)?,
-            None => claim(direction, lease, file, length, &mut claimed)?,
+        let Claim { start, length } = match (offset, claimed) {
+            (Some(offset), _) => {
+                Claim { start: offset.try_into().map_err(|_| Detour::Kernel)?, length }
+            }
+            // The lease has ended in the midst of the call.
+            (None, Some(claim)) => claim,
+            (None, None) => *claimed.insert(claim(direction, lease, file, length)?),
         };
-        // SAFETY: no buffer is null, and the caller vouches for the rest.
+        // SAFETY: only an empty buffer is null, and the caller vouches for the rest.
         unsafe {
             with_slices(
                 direction,
                 list,
-                |buffers| lease.read(file, buffers, offset),
-                |buffers| lease.write(file, buffers, offset),
+                |buffers| lease.read(file, buffers, start, length),
+                |buffers| lease.write(file, buffers, start),
             )
         }
     });
@@ -142,13 +146,12 @@ pub unsafe fn serve(
         (Err(Detour::Failed), _) => Err(Errno::IO),
         (Err(_), None) => return None,
         // SAFETY: the caller vouches for the list.
-        (Err(_), Some((offset, _))) => unsafe { by_kernel(direction, file, list, count, offset) },
+        (Err(_), Some(Claim { start, length })) => unsafe {
+            by_kernel(direction, file, list, count, start).map(|moved| moved.min(length))
+        },
     };
-    if let Some(unused) =
-        claimed.map(|(_, length)| length - outcome.unwrap_or(0) as i64).filter(|&unused| unused > 0)
-    {
-        // It fails only if another thread has moved the offset back meanwhile.
-        seek(file, SeekFrom::Current(-unused)).ok();
+    if let Some(claim) = claimed {
+        claim.keep(file, outcome.unwrap_or(0));
     }
     Some(outcome)
 }
@@ -164,21 +167,12 @@ pub unsafe fn by_kernel(
     count: usize,
     offset: u64,
 ) -> Result<usize, Errno> {
-    // SAFETY: the caller vouches for the list, and no buffer is null.
+    // SAFETY: the caller vouches for the list, and only an empty buffer is null.
     unsafe {
         let list = std::slice::from_raw_parts(list, count);
         usable_length(list).ok_or(Errno::FAULT)?;
         let read = |buffers: &mut [IoSliceMut]| rustix::io::preadv(file, buffers, offset);
         with_slices(direction, list, read, |buffers| rustix::io::pwritev(file, buffers, offset))
-    }
-}
-
-/// Some calls use the size that the kernel last heard of, which direct writes do not move. This makes
-/// it ask. A descriptor that has never been read or written here may be on an array too.
-pub fn refresh_size(fd: c_int) {
-    if descriptors::known(fd) != Known::Elsewhere {
-        // SAFETY: the descriptor is not negative, and a closed one only fails.
-        rustix::fs::fstat(unsafe { BorrowedFd::borrow_raw(fd) }).ok();
     }
 }
 
@@ -191,58 +185,60 @@ pub fn reads_directly(fd: c_int) -> bool {
 }
 
 /// The bytes in a list, unless the kernel should be the one to refuse it.
-fn usable_length(list: &[iovec]) -> Option<i64> {
-    let add = |total: i64, buffer: &iovec| {
-        total.checked_add(buffer.iov_len.try_into().ok().filter(|_| !buffer.iov_base.is_null())?)
+fn usable_length(list: &[iovec]) -> Option<usize> {
+    let add = |total: usize, buffer: &iovec| {
+        let is_sound = buffer.iov_len == 0 || !buffer.iov_base.is_null();
+        total.checked_add(buffer.iov_len).filter(|&total| is_sound && total <= isize::MAX as usize)
     };
     list.iter().try_fold(0, add)
 }
 
-/// Moves the file's offset past the call's range, once, and returns where the range starts.
 fn claim(
     direction: Direction,
     lease: &Lease,
     file: BorrowedFd,
-    length: i64,
-    claimed: &mut Option<(u64, i64)>,
-) -> Result<u64, Detour> {
-    if let Some((offset, _)) = *claimed {
-        return Ok(offset);
+    length: usize,
+) -> Result<Claim, Detour> {
+    match direction {
+        Direction::Read => lease.claim_to_read(file, length),
+        Direction::Write => lease.claim_to_write(file, length),
     }
-    lease.admit(file, direction == Direction::Write)?;
-    let offset = seek(file, SeekFrom::Current(length)).map_err(|_| Detour::Kernel)? - length as u64;
-    *claimed = Some((offset, length));
-    Ok(offset)
 }
 
-/// Calls `read` or `write` with the list as Rust's slices, which are laid out as `iovec`s.
+/// Calls `read` or `write` with the list as Rust's slices.
 ///
 /// # Safety
-/// Every buffer must be valid for the direction, and not null.
+/// Every buffer must be valid for the direction, and not null unless it is empty.
 unsafe fn with_slices<T>(
     direction: Direction,
     list: &[iovec],
     read: impl FnOnce(&mut [IoSliceMut]) -> T,
     write: impl FnOnce(&[IoSlice]) -> T,
 ) -> T {
-    /// The program's list is read-only, so a read needs a copy: on the stack, unless it is long.
-    const SHORT: usize = 32;
     // SAFETY: the caller vouches for the buffers.
     unsafe {
-        let writable = |buffer: &iovec| {
-            IoSliceMut::new(std::slice::from_raw_parts_mut(buffer.iov_base.cast(), buffer.iov_len))
-        };
-        match (direction, list) {
-            (Direction::Write, _) => {
-                write(std::slice::from_raw_parts(list.as_ptr().cast(), list.len()))
-            }
-            (Direction::Read, [only]) => read(&mut [writable(only)]),
-            (Direction::Read, _) if list.len() <= SHORT => {
-                let mut copy: [IoSliceMut; SHORT] =
-                    std::array::from_fn(|i| list.get(i).map_or(IoSliceMut::new(&mut []), writable));
-                read(&mut copy[..list.len()])
-            }
-            (Direction::Read, _) => read(&mut list.iter().map(writable).collect::<Vec<_>>()),
+        match direction {
+            Direction::Read => with_copy(list, |bytes| IoSliceMut::new(&mut *bytes), read),
+            Direction::Write => with_copy(list, |bytes| IoSlice::new(&*bytes), |all| write(all)),
         }
+    }
+}
+
+/// The program's list is read-only, and no slice may be null, so this makes a copy: on the stack,
+/// unless it is long.
+fn with_copy<S, T>(
+    list: &[iovec],
+    slice: impl Fn(*mut [u8]) -> S,
+    work: impl FnOnce(&mut [S]) -> T,
+) -> T {
+    const SHORT: usize = 32;
+    let nth = |index: usize| match list.get(index).filter(|buffer| buffer.iov_len > 0) {
+        Some(buffer) => slice(slice_from_raw_parts_mut(buffer.iov_base.cast(), buffer.iov_len)),
+        None => slice(&mut []),
+    };
+    match list.len() {
+        1 => work(&mut [nth(0)]),
+        ..=SHORT => work(&mut std::array::from_fn::<_, SHORT, _>(nth)[..list.len()]),
+        _ => work(&mut (0..list.len()).map(nth).collect::<Vec<_>>()),
     }
 }

@@ -1,6 +1,7 @@
 //! Direct reads and writes of one open file, for as long as the daemon's lease on it lasts.
 
 mod asynchronous;
+mod offset;
 mod quick;
 mod withheld;
 
@@ -22,6 +23,7 @@ use crate::channel::{Slot, is_gone, nanoseconds};
 use crate::daemon::{Daemon, Identity, call};
 use crate::extents::{Extent, Extents};
 use crate::{Client, vectored};
+pub use offset::Claim;
 
 /// Linux cuts longer transfers short, and leaving them to it gives its result.
 const MOST_BYTES: usize = 0x7fff_f000;
@@ -59,6 +61,7 @@ pub struct Lease {
     withheld_calls: Option<AtomicU64>,
     extents: RwLock<Extents>,
     identity: OnceLock<Option<Identity>>,
+    offset: offset::Sightings,
 }
 
 impl Lease {
@@ -95,6 +98,7 @@ impl Lease {
             withheld_calls: (is_withheld && allows(OFlags::WRONLY)).then(AtomicU64::default),
             extents: RwLock::default(),
             identity: OnceLock::new(),
+            offset: offset::Sightings::default(),
         })
     }
 
@@ -125,16 +129,20 @@ impl Lease {
         }
     }
 
-    /// `preadv`. `file` must be the open that the lease was taken on.
+    /// `preadv`, of at most `most` bytes. `file` must be the open that the lease was taken on.
     pub fn read(
         &self,
         file: BorrowedFd,
         buffers: &mut [IoSliceMut],
         offset: u64,
+        most: usize,
     ) -> Result<usize, Detour> {
         let wanted =
             total(buffers.iter().map(|buffer| buffer.len()), offset).ok_or(Detour::Kernel)?;
-        let region = self.admit(file, false)?;
+        let (region, wanted) = (self.admit(file, false)?, wanted.min(most));
+        if wanted == 0 {
+            return Ok(0);
+        }
         let length =
             self.size(file, offset + wanted as u64)?.saturating_sub(offset).min(wanted as u64)
                 as usize;

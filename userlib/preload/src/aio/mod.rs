@@ -18,9 +18,10 @@ use libc::{iocb, timespec};
 
 pub use kernel::{Event, Id};
 
-use crate::process;
+use crate::descriptors::{self, Known};
+use crate::{kernel_size, process};
 use context::Context;
-use kernel::Ring;
+use kernel::{PREAD, PREADV, PWRITE, PWRITEV, Ring};
 use lock::Lock;
 use request::Request;
 
@@ -51,7 +52,7 @@ pub unsafe fn submit(id: Id, count: c_long, blocks: *mut *mut iocb) -> c_int {
     // SAFETY: the caller vouches for the list and its requests.
     unsafe {
         let Some(context) = context(id).filter(|_| count > 0 && !blocks.is_null()) else {
-            return kernel::submit(id, count, blocks);
+            return give_to_kernel(id, count, blocks);
         };
         let count = count.min(c_int::MAX.into()) as c_int;
         for index in 0..count {
@@ -59,12 +60,30 @@ pub unsafe fn submit(id: Id, count: c_long, blocks: *mut *mut iocb) -> c_int {
             if Request::new(*block).is_some_and(|request| context.submit(request)) {
                 continue;
             }
-            match kernel::submit(id, 1, block) {
+            match give_to_kernel(id, 1, block) {
                 1 => context.note_given_to_kernel(),
                 refused => return if index > 0 { index } else { refused },
             }
         }
         count
+    }
+}
+
+/// # Safety
+/// As for `io_submit`.
+unsafe fn give_to_kernel(id: Id, count: c_long, blocks: *mut *mut iocb) -> c_int {
+    let may_reach_array = |block: &iocb| {
+        [PREAD, PWRITE, PREADV, PWRITEV].contains(&block.aio_lio_opcode)
+            && descriptors::known(block.aio_fildes as c_int) != Known::Elsewhere
+    };
+    // SAFETY: the caller vouches for the list and its requests.
+    unsafe {
+        let mut each =
+            (0..count as isize).filter_map(|index| blocks.offset(index).as_ref()?.as_ref());
+        if !blocks.is_null() && each.any(may_reach_array) {
+            kernel_size::need_always();
+        }
+        kernel::submit(id, count, blocks)
     }
 }
 

@@ -1,0 +1,128 @@
+//! Asynchronous requests that the kernel runs, on a file that direct writes have made longer than it knows.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+
+use io_uring::types::Fd;
+use io_uring::{IoUring, opcode, squeue};
+use moneta_userlib::Client;
+
+use crate::libaio::{by_system_call, signalling};
+use crate::support::*;
+use crate::{see, went};
+
+/// Beyond the largest file.
+const TOO_FAR: u64 = 1 << 62;
+
+fn on_ring(request: squeue::Entry) -> io::Result<usize> {
+    let mut ring = IoUring::new(1).unwrap();
+    // SAFETY: the caller's buffer outlasts the wait.
+    unsafe { ring.submission().push(&request) }.unwrap();
+    ring.submit_and_wait(1).unwrap();
+    let result = ring.completion().next().unwrap().result();
+    result.try_into().map_err(|_| io::Error::from_raw_os_error(-result))
+}
+
+fn entry(file: &File, writes: bool, data: &mut [u8], offset: u64) -> squeue::Entry {
+    let (fd, length) = (Fd(file.as_raw_fd()), data.len() as u32);
+    if writes {
+        opcode::Write::new(fd, data.as_ptr(), length).offset(offset).build()
+    } else {
+        opcode::Read::new(fd, data.as_mut_ptr(), length).offset(offset).build()
+    }
+}
+
+pub fn by_ring(file: &File, writes: bool, data: &mut [u8], offset: u64) -> io::Result<usize> {
+    on_ring(entry(file, writes, data, offset))
+}
+
+fn by_worker(file: &File, writes: bool, data: &mut [u8], offset: u64) -> io::Result<usize> {
+    on_ring(entry(file, writes, data, offset).flags(squeue::Flags::ASYNC))
+}
+
+/// As `pread`, or if the flag is set `pwrite`.
+pub type Way = fn(&File, bool, &mut [u8], u64) -> io::Result<usize>;
+
+fn reads_see_growth(way: Way) -> Option<Paths> {
+    same_as_host_on("model", |dir| {
+        // The first is open before the library hears of such requests, and the second is not.
+        for name in ["first", "second"] {
+            let (file, mut back) = (create(dir.join(name)), vec![0; 20_000]);
+            for at in [0, 5000] {
+                file.write_all_at(&pattern(at, 5000), at).unwrap();
+                see!((way(&file, false, &mut back, 0).unwrap(), digest(&back)));
+            }
+        }
+    })
+}
+
+#[test]
+fn io_uring_reads_what_direct_writes_have_added() {
+    went!(reads_see_growth(by_ring), (0, 4, 4, 0));
+}
+
+#[test]
+fn libaio_with_an_eventfd_reads_what_direct_writes_have_added() {
+    went!(reads_see_growth(signalling), (0, 4, 4, 0));
+}
+
+#[test]
+fn a_ring_sees_what_another_process_adds() {
+    let paths = same_as_host_on("model", |dir| {
+        let ((mut told, mut tell), writer) = (io::pipe().unwrap(), create(dir.join("f")));
+        let (mut heard, mut answer) = io::pipe().unwrap();
+        writer.write_all_at(b"old", 0).unwrap();
+        let reader = forked(|| {
+            let (file, mut back) = (File::open(dir.join("f")).unwrap(), [0; 10]);
+            file.read_exact_at(&mut back[..3], 0).unwrap();
+            by_ring(&file, false, &mut back, 0).unwrap();
+            answer.write_all(b"!").and_then(|()| told.read_exact(&mut [0])).unwrap();
+            see!((by_ring(&file, false, &mut back, 0).unwrap(), back));
+        });
+        heard.read_exact(&mut [0]).unwrap();
+        writer.write_all_at(b" new", 3).and_then(|()| tell.write_all(b"!")).unwrap();
+        reader();
+    });
+    went!(paths, (1, 2, 2, 0));
+}
+
+#[test]
+fn a_program_that_has_loaded_liburing_needs_no_call_to_see_growth() {
+    if let Some(dir) = child_dir() {
+        let file = create(dir.join("f"));
+        file.write_all_at(b"grown", 0).unwrap();
+        return assert_eq!(by_system_call(&file, false, &mut [0; 9], 0).unwrap(), 5);
+    }
+    let (place, test) = (Place::formatted("64M"), this_test());
+    let line = ["sh", "-c", "LD_PRELOAD=$LD_PRELOAD:liburing.so.2 exec \"$@\"", "sh"];
+    succeed(in_child(place.run_on("model", &line).args(test), &place.path("d")));
+    assert_eq!(paths(&place.report()), (0, 1, 1, 0));
+}
+
+/// Through the Rust interface, so that nothing tells the kernel of the growth.
+#[test]
+fn a_write_that_fails_in_the_kernel_cuts_nothing_off_and_a_truncation_does() {
+    let place = Place::formatted("64M");
+    let daemon = place.serve_with(&["--backend", "model"]);
+    let (client, data) =
+        (Client::attach(File::open(place.path("d")).unwrap()).unwrap(), pattern(1, 9000));
+    let grown = |name: usize| {
+        let file = client.wrap(create(place.path(&format!("d/{name}"))));
+        file.write_all_at(&data, 0).and_then(|()| file.get_ref().sync_all()).unwrap();
+        file
+    };
+    for (name, way) in [by_ring, by_worker, by_system_call].into_iter().enumerate() {
+        let file = grown(name);
+        let error = way(file.get_ref(), true, &mut [1], TOO_FAR).unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::FileTooLarge);
+        assert!(whole(file.get_ref()) == data, "way {name}");
+    }
+    let file = grown(3);
+    file.get_ref().set_len(0).unwrap();
+    assert!(whole(file.get_ref()).is_empty());
+    assert_eq!(paths(&place.stats()), (0, 4, 4, 3));
+    drop(file);
+    daemon.stop();
+}

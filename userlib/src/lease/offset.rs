@@ -1,0 +1,102 @@
+//! Claims on the file offset, which stays in the kernel and may be shared with anyone.
+//!
+//! One `lseek` claims a range atomically. But what a read claims beyond the end must be given back,
+//! and whoever uses the offset meanwhile skips bytes. So a read near the end looks before it claims.
+
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use rustix::fs::{SeekFrom, seek};
+
+use super::{Detour, Lease, total};
+
+/// What a lease has seen of its open's offset.
+#[derive(Default)]
+pub(super) struct Sightings {
+    /// Where its last claim ended.
+    expected: AtomicU64,
+    /// A claim has run past the end, so `expected` is no guide.
+    has_misled: AtomicBool,
+    /// Someone has moved it between a look and a claim. Only the kernel makes those one step.
+    is_contended: AtomicBool,
+}
+
+/// The range that the offset has been moved past.
+#[derive(Clone, Copy)]
+pub struct Claim {
+    pub start: u64,
+    pub length: usize,
+}
+
+impl Claim {
+    fn take(file: BorrowedFd, length: usize) -> Result<Self, Detour> {
+        let end = seek(file, SeekFrom::Current(length as i64)).map_err(|_| Detour::Kernel)?;
+        Ok(Self { start: end - length as u64, length })
+    }
+
+    fn end(self) -> u64 {
+        self.start + self.length as u64
+    }
+
+    /// Gives back all but the bytes that were used.
+    pub fn keep(self, file: BorrowedFd, used: usize) {
+        if used < self.length {
+            // It fails only if another thread has moved the offset back meanwhile.
+            seek(file, SeekFrom::Current(-((self.length - used) as i64))).ok();
+        }
+    }
+}
+
+fn usual(length: usize) -> Result<usize, Detour> {
+    total([length].into_iter(), 0).ok_or(Detour::Kernel)
+}
+
+impl Lease {
+    pub fn claim_to_write(&self, file: BorrowedFd, length: usize) -> Result<Claim, Detour> {
+        self.admit(file, true)?;
+        Claim::take(file, usual(length)?).map(|claim| self.noted(claim))
+    }
+
+    /// Claims as much of `wanted` as the file has.
+    pub fn claim_to_read(&self, file: BorrowedFd, wanted: usize) -> Result<Claim, Detour> {
+        let Sightings { expected, has_misled, is_contended } = &self.offset;
+        self.admit(file, false)?;
+        let wanted = usual(wanted)?;
+        if is_contended.load(Relaxed) {
+            return Err(Detour::Kernel);
+        }
+        let (mut size, is_exact) = self.known_size()?;
+        let left = |start: u64, size: u64| size.saturating_sub(start).min(wanted as u64) as usize;
+        if !has_misled.load(Relaxed) && left(expected.load(Relaxed), size) == wanted {
+            let claim = Claim::take(file, wanted)?;
+            if claim.end() <= size {
+                return Ok(self.noted(claim));
+            }
+            claim.keep(file, 0);
+            has_misled.store(true, Relaxed);
+        }
+
+        // The size comes first, or a write through the same offset would look like bytes to read.
+        let mut look = Claim::take(file, 0)?;
+        if left(look.start, size) < wanted && !is_exact {
+            size = self.size(file, u64::MAX)?;
+            look = Claim::take(file, 0)?;
+        }
+        let claim = match left(look.start, size) {
+            0 => look,
+            length => Claim::take(file, length)?,
+        };
+        if claim.start != look.start && (claim.end() > size || claim.length < wanted) {
+            claim.keep(file, 0);
+            is_contended.store(true, Relaxed);
+            return Err(Detour::Kernel);
+        }
+        Ok(self.noted(claim))
+    }
+
+    fn noted(&self, claim: Claim) -> Claim {
+        self.offset.expected.store(claim.end(), Relaxed);
+        claim
+    }
+}
