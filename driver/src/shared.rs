@@ -114,9 +114,9 @@ impl Shared {
         briefly(|| self.device.try_lock()).unwrap_or_else(|| self.device.lock())
     }
 
-    /// Returns once the device has work.
+    /// Returns once the device has work, or the relay must stop.
     fn sleep(&self, device: &mut MutexGuard<'_, Device>) -> crate::Result<()> {
-        while !device.step()? {
+        while !self.stopping.load(Ordering::Relaxed) && !device.step()? {
             if device.cluster().is_none() {
                 self.wanted.wait(device);
                 break;
@@ -185,7 +185,7 @@ pub struct Relay {
 impl Drop for Relay {
     fn drop(&mut self) {
         self.driver.0.stopping.store(true, Ordering::Relaxed);
-        // It has now either seen the flag or gone to sleep.
+        // After this it is asleep, or will see the flag before it sleeps.
         drop(self.driver.lock());
         self.driver.0.wanted.notify_one();
         if let Some(thread) = self.thread.take() {
