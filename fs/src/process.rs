@@ -6,7 +6,7 @@ use std::time::Duration;
 /// Among a task's flags: it is one of io_uring's workers.
 const PF_IO_WORKER: u64 = 0x10;
 /// A thread's system call can be read only once it has gone to sleep.
-const LOOKS: usize = 1000;
+const LOOKS: usize = 200;
 const PAUSE: Duration = Duration::from_micros(100);
 
 /// The process that a thread belongs to.
@@ -18,15 +18,26 @@ pub fn parent(process: u32) -> Option<u32> {
     number(process, "PPid:")
 }
 
-/// Whether a thread that waits for the daemon is running a request of io_uring or of `io_submit`.
-pub fn is_in_asynchronous_io(thread: u32) -> bool {
+pub fn is_io_worker(thread: u32) -> bool {
     // The flags are the seventh field after the name, which may itself hold anything.
     let flags =
         || read(thread, "stat")?.rsplit_once(')')?.1.split_whitespace().nth(6)?.parse().ok();
     flags().is_some_and(|flags: u64| flags & PF_IO_WORKER != 0)
-        || matches!(system_call(thread), Some(libc::SYS_io_submit | libc::SYS_io_uring_enter))
 }
 
+/// Whether a thread that waits for the daemon is in a call that submits asynchronous requests.
+pub fn is_submitting(thread: u32) -> bool {
+    matches!(system_call(thread), Some(libc::SYS_io_submit | libc::SYS_io_uring_enter))
+}
+
+/// Whether a worker that waits for the daemon is running a write. Only root can tell.
+pub fn is_writing(worker: u32) -> bool {
+    system_call(worker)
+        .and_then(|_| read(worker, "stack"))
+        .is_some_and(|stack| stack.contains(" io_write+"))
+}
+
+/// Waits for the thread to go to sleep.
 fn system_call(thread: u32) -> Option<libc::c_long> {
     for _ in 0..LOOKS {
         match read(thread, "syscall")?.split_whitespace().next()? {

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::{AsRawFd, IntoRawFd};
+use std::os::unix::fs::FileExt;
 use std::sync::Barrier;
 use std::thread;
 
@@ -77,12 +78,15 @@ fn a_thread_with_descriptors_of_its_own_and_the_others_each_reach_their_file() {
                 turn.wait();
             });
             turn.wait();
+            file.read_exact_at(&mut [0], 0).unwrap();
+            // SAFETY: the offsets are locals.
+            see!(unsafe { libc::copy_file_range(number, &mut 0, number, &mut 5, 5, 0) });
             file.write_all(b"again").unwrap();
             turn.wait();
         });
         see!(["f", "other"].map(|name| fs::read_to_string(dir.join(name)).unwrap()));
     });
-    went!(paths, (0, 1, 2.., 2));
+    went!(paths, (0, 1, 2.., 3));
 }
 
 #[test]

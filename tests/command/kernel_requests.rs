@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
+use std::process::Command;
 
 use io_uring::types::Fd;
 use io_uring::{IoUring, opcode, squeue};
@@ -89,6 +90,49 @@ fn a_ring_sees_what_another_process_adds() {
 }
 
 #[test]
+fn writes_that_fail_in_one_process_take_nothing_from_another() {
+    let paths = same_as_host_on("model", |dir| {
+        let (file, data, done) = (create(dir.join("f")), pattern(1, 200_000), dir.join("done"));
+        let (mut started, mut tell) = io::pipe().unwrap();
+        let failing = forked(|| {
+            let file = create(dir.join("f"));
+            tell.write_all(b"!").unwrap();
+            for way in
+                [by_ring, by_worker, signalling].iter().cycle().take_while(|_| !done.exists())
+            {
+                way(&file, true, &mut [1], TOO_FAR).unwrap_err();
+            }
+        });
+        started.read_exact(&mut [0]).unwrap();
+        data.chunks(100).for_each(|record| (&file).write_all(record).unwrap());
+        create(&done);
+        failing();
+        see!(digest(&whole(&file)));
+    });
+    went!(paths, (_, 100.., _, 1..));
+}
+
+#[test]
+fn libaio_reads_what_a_child_has_written_through_its_open() {
+    let paths = same_as_host_on("model", |dir| {
+        for name in ["first", "second"] {
+            let (file, mut back) = (create(dir.join(name)), [0; 9]);
+            let mut child = Command::new("sh");
+            assert!(
+                child
+                    .args(["-c", "printf child"])
+                    .stdout(file.try_clone().unwrap())
+                    .status()
+                    .unwrap()
+                    .success()
+            );
+            see!((signalling(&file, false, &mut back, 0).unwrap(), back));
+        }
+    });
+    went!(paths, (0, 2, 2, 0));
+}
+
+#[test]
 fn a_program_that_has_loaded_liburing_needs_no_call_to_see_growth() {
     if let Some(dir) = child_dir() {
         let file = create(dir.join("f"));
@@ -104,7 +148,7 @@ fn a_program_that_has_loaded_liburing_needs_no_call_to_see_growth() {
 /// Through the Rust interface, so that nothing tells the kernel of the growth.
 #[test]
 fn a_write_that_fails_in_the_kernel_cuts_nothing_off_and_a_truncation_does() {
-    let place = Place::formatted("64M");
+    let place = Place::formatted("16M");
     let daemon = place.serve_with(&["--backend", "model"]);
     let (client, data) =
         (Client::attach(File::open(place.path("d")).unwrap()).unwrap(), pattern(1, 9000));
@@ -123,6 +167,24 @@ fn a_write_that_fails_in_the_kernel_cuts_nothing_off_and_a_truncation_does() {
     file.get_ref().set_len(0).unwrap();
     assert!(whole(file.get_ref()).is_empty());
     assert_eq!(paths(&place.stats()), (0, 4, 4, 3));
-    drop(file);
+
+    // The first pieces of this write fit, and only they are taken back.
+    let crowded = grown(4);
+    let error = by_worker(crowded.get_ref(), true, &mut vec![1; 20 << 20], 9000).unwrap_err();
+    assert!(error.kind() == io::ErrorKind::StorageFull && whole(crowded.get_ref()) == data);
+
+    // This write fails before it reaches the daemon.
+    let faulty = grown(5);
+    let write = opcode::Write::new(Fd(faulty.get_ref().as_raw_fd()), std::ptr::dangling(), 1);
+    let error = on_ring(write.build().flags(squeue::Flags::ASYNC)).unwrap_err();
+    assert!(error.raw_os_error() == Some(libc::EFAULT) && whole(faulty.get_ref()) == data);
+
+    // Linux 6.9 added this request.
+    let cut = grown(6);
+    match on_ring(opcode::Ftruncate::new(Fd(cut.get_ref().as_raw_fd()), 0).build()) {
+        Ok(_) => assert!(whole(cut.get_ref()).is_empty()),
+        Err(error) => assert_eq!(error.kind(), io::ErrorKind::InvalidInput),
+    }
+    drop((file, crowded, faulty, cut));
     daemon.stop();
 }

@@ -18,7 +18,11 @@ fn among_rivals<T>(rivals: usize, work: impl FnOnce() -> T) -> T {
     let is_done = AtomicBool::new(false);
     thread::scope(|threads| {
         for _ in 0..rivals {
-            threads.spawn(|| while !is_done.load(Relaxed) {});
+            threads.spawn(|| {
+                while !is_done.load(Relaxed) {
+                    std::hint::spin_loop()
+                }
+            });
         }
         let result = work();
         is_done.store(true, Relaxed);

@@ -160,7 +160,7 @@ impl Filesystem for Fuse {
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         _: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -171,10 +171,10 @@ impl Filesystem for Fuse {
         let time =
             |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { Time::now() };
         let changed = self.with_files(|files| {
-            if let Some(size) = size
-                && !files.is_stale_rollback(ino, size, request.pid())?
-            {
-                files.truncate(ino, size)?;
+            match (size, handle) {
+                (Some(size), Some(handle)) => files.truncate_open(handle.0, size, request.pid())?,
+                (Some(size), None) => files.truncate(ino, size)?,
+                (None, _) => {}
             }
             if size.is_none() || mode.or(uid).or(gid).is_some() || atime.or(mtime).is_some() {
                 files.set_attributes(ino, |attributes| {
@@ -400,7 +400,10 @@ impl Filesystem for Fuse {
                 return files.write_back(handle, offset, data);
             }
             files.note_appending(handle, appends)?;
-            let written = files.write(handle, (!appends).then_some(offset), data)?;
+            let end = offset.saturating_add(data.len() as u64);
+            let written = files
+                .write(handle, (!appends).then_some(offset), data)
+                .inspect_err(|_| files.note_failed_write(ino, end, request.pid()))?;
             // The kernel sends no sync of its own after an uncached write.
             if flags & libc::O_DSYNC != 0 {
                 files.sync(ino)?;

@@ -4,6 +4,7 @@
 mod clients;
 mod leases;
 mod reasons;
+mod rollback;
 mod served;
 
 use std::cell::LazyCell;
@@ -21,6 +22,7 @@ use crate::volume::{Allocation, Inode, Room, Volume};
 use crate::{Error, Outcome, process};
 use clients::Client;
 use leases::Leases;
+use rollback::Sizes;
 use served::Served;
 
 /// Names one open file description.
@@ -43,8 +45,7 @@ struct OpenFile {
     /// The page cache may hold some of it, which keeps it off the direct path.
     is_cached: bool,
     cache_fills: u64,
-    /// The size that the kernel last heard of. Direct writes leave it behind.
-    kernel_size: u64,
+    sizes: Sizes,
     leases: Leases,
 }
 
@@ -97,9 +98,9 @@ impl Files {
 
     pub fn open(&mut self, ino: Ino, rights: Rights, appends: bool) -> Outcome<HandleId> {
         self.volume.pin(ino)?;
-        let kernel_size = self.volume.inode(ino)?.attributes.size;
+        let sizes = Sizes::new(self.volume.inode(ino)?.attributes.size);
         let file =
-            self.open.entry(ino).or_insert_with(|| OpenFile { kernel_size, ..OpenFile::default() });
+            self.open.entry(ino).or_insert_with(|| OpenFile { sizes, ..OpenFile::default() });
         file.handles += 1;
         file.writers += usize::from(rights.write);
         let handle = self.next_number();
@@ -131,19 +132,6 @@ impl Files {
         state.needs_size = true;
         let ino = state.ino;
         self.exchange_sizes(ino)
-    }
-
-    /// A reply is about to change the size that the kernel knows.
-    pub fn note_kernel_size(&mut self, ino: Ino, change: impl FnOnce(u64) -> u64) {
-        self.open.entry(ino).and_modify(|file| file.kernel_size = change(file.kernel_size));
-    }
-
-    /// Whether a thread's truncation is the kernel's own, which undoes a failed asynchronous write by
-    /// going back to the size that it knows. That would cut off what direct writes have added since.
-    pub fn is_stale_rollback(&mut self, ino: Ino, size: u64, thread: u32) -> Outcome<bool> {
-        Ok(self.open.get(&ino).is_some_and(|file| file.kernel_size == size)
-            && size < self.current(ino)?.attributes.size
-            && process::is_in_asynchronous_io(thread))
     }
 
     /// A thread has closed a descriptor. Its process's leases through the handle end; if it has a
@@ -233,7 +221,11 @@ impl Files {
     }
 
     pub fn truncate(&mut self, ino: Ino, size: u64) -> Outcome<()> {
-        self.exclusively(ino, |volume| volume.truncate(ino, size))
+        self.exclusively(ino, |volume| volume.truncate(ino, size))?;
+        self.open
+            .entry(ino)
+            .and_modify(|file| file.sizes.direct_end = size.min(file.sizes.direct_end));
+        Ok(())
     }
 
     pub fn allocate(&mut self, ino: Ino, offset: u64, length: u64, how: Allocation) -> Outcome<()> {

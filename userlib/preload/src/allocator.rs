@@ -4,7 +4,7 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::ptr::null_mut;
-use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::AcqRel, Ordering::Relaxed};
 
 use rustix::mm::{self, MapFlags, MremapFlags, ProtFlags};
 
@@ -13,7 +13,7 @@ pub struct Pages;
 const LEAST_PAGE_BYTES: usize = 4096;
 const RESERVE_BYTES: usize = 256 << 10;
 
-/// A failed allocation would abort the program. This is used, once, by a process at its `RLIMIT_AS`.
+/// A failed allocation would abort the program. This is for a process at its `RLIMIT_AS`.
 #[repr(align(4096))]
 struct Reserve([AtomicU8; RESERVE_BYTES]);
 
@@ -24,8 +24,14 @@ impl Reserve {
     fn take(&self, layout: Layout) -> *mut u8 {
         let start = |used: usize| used.next_multiple_of(layout.align());
         let end = |used| Some(start(used) + layout.size()).filter(|&end| end <= RESERVE_BYTES);
-        let used = RESERVE_USED.fetch_update(Relaxed, Relaxed, end);
+        let used = RESERVE_USED.fetch_update(AcqRel, Relaxed, end);
         used.map_or(null_mut(), |used| self.0[start(used)..].as_ptr().cast_mut().cast())
+    }
+
+    /// Only the newest allocation comes back.
+    fn give_back(&self, memory: *mut u8, layout: Layout) {
+        let start = memory.addr() - self.0.as_ptr().addr();
+        RESERVE_USED.compare_exchange(start + layout.size(), start, AcqRel, Relaxed).ok();
     }
 
     fn holds(&self, memory: *mut u8) -> bool {
@@ -52,7 +58,9 @@ unsafe impl GlobalAlloc for Pages {
     }
 
     unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
-        if !RESERVE.holds(memory) {
+        if RESERVE.holds(memory) {
+            RESERVE.give_back(memory, layout);
+        } else {
             // SAFETY: the caller passes a whole allocation that is no longer used.
             unsafe { mm::munmap(memory.cast(), layout.size()) }.ok();
         }

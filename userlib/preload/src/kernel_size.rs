@@ -43,7 +43,7 @@ pub fn announce_if_needed(file: BorrowedFd) {
     }
 }
 
-/// The process gives the kernel asynchronous requests.
+/// The kernel will get calls of which the library is not told, such as asynchronous requests.
 pub fn need_always() {
     if IS_ALWAYS_NEEDED.load(Relaxed) || !is_owner() {
         return;

@@ -65,6 +65,8 @@ pub fn unsharing_descriptors() {
     // The directory has two links, and one for each thread.
     let is_alone = || rustix::fs::stat(c"/proc/self/task").is_ok_and(|about| about.st_nlink == 3);
     if is_owner() && !is_alone() {
+        // The leases stand, and nothing will bring the kernel's size up to date for them.
+        kernel_size::need_always();
         IS_DIVIDED.store(true, Relaxed);
         descriptors::among(&(0..=c_int::MAX)).for_each(descriptors::forget);
     }

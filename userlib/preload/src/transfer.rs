@@ -219,6 +219,10 @@ unsafe fn with_slices<T>(
     unsafe {
         match direction {
             Direction::Read => with_copy(list, |bytes| IoSliceMut::new(&mut *bytes), read),
+            // `IoSlice` is laid out as `iovec`.
+            Direction::Write if list.iter().all(|buffer| !buffer.iov_base.is_null()) => {
+                write(std::slice::from_raw_parts(list.as_ptr().cast(), list.len()))
+            }
             Direction::Write => with_copy(list, |bytes| IoSlice::new(&*bytes), |all| write(all)),
         }
     }

@@ -18,7 +18,7 @@ pub(super) struct Sightings {
     expected: AtomicU64,
     /// A claim has run past the end, so `expected` is no guide.
     has_misled: AtomicBool,
-    /// Someone has moved it between a look and a claim. Only the kernel makes those one step.
+    /// Someone has pushed a claim past the end after the look. Only the kernel makes those one step.
     is_contended: AtomicBool,
 }
 
@@ -66,33 +66,40 @@ impl Lease {
         if is_contended.load(Relaxed) {
             return Err(Detour::Kernel);
         }
-        let (mut size, is_exact) = self.known_size()?;
+        let (mut size, mut is_fresh) = self.known_size()?;
         let left = |start: u64, size: u64| size.saturating_sub(start).min(wanted as u64) as usize;
         if !has_misled.load(Relaxed) && left(expected.load(Relaxed), size) == wanted {
             let claim = Claim::take(file, wanted)?;
-            if claim.end() <= size {
-                return Ok(self.noted(claim));
+            if claim.end() > size {
+                has_misled.store(true, Relaxed);
             }
-            claim.keep(file, 0);
-            has_misled.store(true, Relaxed);
+            return Ok(self.trimmed(file, claim, size, is_fresh));
         }
 
         // The size comes first, or a write through the same offset would look like bytes to read.
         let mut look = Claim::take(file, 0)?;
-        if left(look.start, size) < wanted && !is_exact {
-            size = self.size(file, u64::MAX)?;
+        if left(look.start, size) < wanted && !is_fresh {
+            (size, is_fresh) = (self.size(file, u64::MAX)?, true);
             look = Claim::take(file, 0)?;
         }
         let claim = match left(look.start, size) {
-            0 => look,
+            0 => return Ok(self.noted(look)),
             length => Claim::take(file, length)?,
         };
-        if claim.start != look.start && (claim.end() > size || claim.length < wanted) {
-            claim.keep(file, 0);
+        if claim.end() > size {
             is_contended.store(true, Relaxed);
-            return Err(Detour::Kernel);
         }
-        Ok(self.noted(claim))
+        Ok(self.trimmed(file, claim, size, is_fresh))
+    }
+
+    /// Gives back at once what lies beyond the end, and nothing else: others may have read past it.
+    fn trimmed(&self, file: BorrowedFd, mut claim: Claim, size: u64, is_fresh: bool) -> Claim {
+        if is_fresh {
+            let inside = claim.end().min(size).saturating_sub(claim.start) as usize;
+            claim.keep(file, inside);
+            claim.length = inside;
+        }
+        self.noted(claim)
     }
 
     fn noted(&self, claim: Claim) -> Claim {

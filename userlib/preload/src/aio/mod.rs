@@ -9,6 +9,7 @@ mod request;
 
 use std::ffi::{c_int, c_long};
 use std::ops::RangeInclusive;
+use std::os::fd::BorrowedFd;
 use std::slice;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -72,16 +73,19 @@ pub unsafe fn submit(id: Id, count: c_long, blocks: *mut *mut iocb) -> c_int {
 /// # Safety
 /// As for `io_submit`.
 unsafe fn give_to_kernel(id: Id, count: c_long, blocks: *mut *mut iocb) -> c_int {
-    let may_reach_array = |block: &iocb| {
+    let may_reach_array = |block: &&iocb| {
         [PREAD, PWRITE, PREADV, PWRITEV].contains(&block.aio_lio_opcode)
             && descriptors::known(block.aio_fildes as c_int) != Known::Elsewhere
     };
     // SAFETY: the caller vouches for the list and its requests.
     unsafe {
-        let mut each =
-            (0..count as isize).filter_map(|index| blocks.offset(index).as_ref()?.as_ref());
-        if !blocks.is_null() && each.any(may_reach_array) {
+        let indices = 0..if blocks.is_null() { 0 } else { count as isize };
+        for block in
+            indices.filter_map(|index| (*blocks.offset(index)).as_ref()).filter(may_reach_array)
+        {
             kernel_size::need_always();
+            // Taking a lease announces a file that has been opened since.
+            process::with_lease(BorrowedFd::borrow_raw(block.aio_fildes as c_int), |_| Ok(())).ok();
         }
         kernel::submit(id, count, blocks)
     }
