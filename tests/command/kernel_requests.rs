@@ -21,7 +21,10 @@ fn on_ring(request: squeue::Entry) -> io::Result<usize> {
     let mut ring = IoUring::new(1).unwrap();
     // SAFETY: the caller's buffer outlasts the wait.
     unsafe { ring.submission().push(&request) }.unwrap();
-    ring.submit_and_wait(1).unwrap();
+    while ring.completion().is_empty() {
+        let error = ring.submit_and_wait(1).err();
+        assert!(error.is_none_or(|error| error.kind() == io::ErrorKind::Interrupted));
+    }
     let result = ring.completion().next().unwrap().result();
     result.try_into().map_err(|_| io::Error::from_raw_os_error(-result))
 }

@@ -69,10 +69,14 @@ impl Context {
         let mut events = vec![Event::default(); count];
         let mut timeout =
             timespec { tv_sec: milliseconds / 1000, tv_nsec: milliseconds % 1000 * 1_000_000 };
-        // SAFETY: there is room for `count` events.
-        let got = unsafe {
-            io_getevents(self.0, count as _, count as _, events.as_mut_ptr(), &raw mut timeout)
-        };
+        let mut got = -libc::EINTR;
+        // Linux interrupts a thread to clear up an io_uring that it has closed.
+        while got == -libc::EINTR {
+            // SAFETY: there is room for `count` events.
+            got = unsafe {
+                io_getevents(self.0, count as _, count as _, events.as_mut_ptr(), &raw mut timeout)
+            };
+        }
         let mut results: Vec<_> =
             events[..got as usize].iter().map(|event| (event[0], event[2])).collect();
         results.sort_unstable();
