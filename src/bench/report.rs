@@ -8,7 +8,7 @@ use moneta_bench::experiments::{self, Effort};
 
 /// Run the dissertation's main experiments, and write one HTML page of charts with its data as CSV
 ///
-/// It takes about 2 minutes on 2 cores, or 10 with --full.
+/// It takes under 3 minutes on 2 cores, without --full.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  moneta bench report --output report.html")]
 pub struct Arguments {
