@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use moneta_abi::media::Wear;
 use moneta_abi::registers::{self, Register, channel_probe, channel_setup, geometry, id};
@@ -15,6 +15,7 @@ use crate::channel::{Channel, Done, Usage};
 use crate::cluster::Membership;
 use crate::permissions::Permissions;
 use crate::relay::Rota;
+use crate::rest::Rest;
 use crate::watchdog::Watchdog;
 use crate::{Backend, BackendError, ChannelMemory, Clock, Error, Media, Result};
 
@@ -75,6 +76,7 @@ pub struct Device {
     pub(crate) permissions: Permissions,
     pub(crate) relayed: Rota,
     pub(crate) relay_awake: bool,
+    pub(crate) rest: Rest,
     /// A client has had a command in the device since the relay last cleared this.
     pub(crate) relayed_any: bool,
     spare_cores: usize,
@@ -117,6 +119,7 @@ impl Device {
             permissions: Permissions::new(geometry.nodes),
             relayed: Rota::default(),
             relay_awake: false,
+            rest: Rest::default(),
             relayed_any: false,
             spare_cores: std::thread::available_parallelism().map_or(0, |cores| cores.get() - 1),
             spin: Duration::ZERO,
@@ -353,10 +356,12 @@ impl Device {
         self.tell_clients(memory::RELAY_AWAKE, awake.into());
     }
 
-    /// Whether a call serves a client as well as a watching relay can. A simulated request outlasts a
-    /// time slice, and the relay must watch for the interrupts of commands that it has not seen.
-    pub(crate) fn lets_relay_rest(&self) -> bool {
-        self.clock() == Clock::Wall && !self.channels.values().any(|state| state.is_mapped)
+    /// It never does in simulation, where a request outlasts a time slice, nor while it must watch for
+    /// the interrupts of commands that it has not seen.
+    pub(crate) fn relay_rests(&self) -> bool {
+        self.rest.lasts(Instant::now())
+            && self.clock() == Clock::Wall
+            && !self.channels.values().any(|state| state.is_mapped)
     }
 
     fn tell_clients(&self, word: usize, value: u64) {

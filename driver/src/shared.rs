@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::Device;
-use crate::rest::Rest;
 
 /// How long the relay keeps watching the doorbells after the device has gone idle. A client that
 /// pauses for less needs no system call to wake it.
@@ -31,8 +30,6 @@ struct Shared {
     waiting: AtomicUsize,
     wanted: Condvar,
     stopping: AtomicBool,
-    /// Taken only with the device held.
-    rest: Mutex<Rest>,
 }
 
 impl Driver {
@@ -42,7 +39,6 @@ impl Driver {
             waiting: AtomicUsize::new(0),
             wanted: Condvar::new(),
             stopping: AtomicBool::new(false),
-            rest: Mutex::default(),
         }))
     }
 
@@ -59,7 +55,7 @@ impl Driver {
     pub fn wake_relay(&self) {
         // Held, this cannot come between the relay's last look and its sleep.
         let mut device = self.lock();
-        if device.relay_awake || !self.0.rests(&device) || !finishes_soon(&mut device) {
+        if device.relay_awake || !device.relay_rests() || !finishes_soon(&mut device) {
             self.0.wanted.notify_one();
         }
     }
@@ -106,10 +102,6 @@ fn finishes_soon(device: &mut Device) -> bool {
 }
 
 impl Shared {
-    fn rests(&self, device: &Device) -> bool {
-        self.rest.lock().lasts(Instant::now()) && device.lets_relay_rest()
-    }
-
     fn take(&self) -> MutexGuard<'_, Device> {
         briefly(|| self.device.try_lock()).unwrap_or_else(|| self.device.lock())
     }
@@ -144,7 +136,7 @@ impl Shared {
         while !self.stopping.load(Ordering::Relaxed) {
             let active = device.step()? | std::mem::take(&mut device.relayed_any);
             if let Some(absence) = absence.take().filter(|_| active) {
-                self.rest.lock().note_absence(absence, Instant::now());
+                device.rest.note_absence(absence, Instant::now());
             }
             idle_steps = if active { 0 } else { idle_steps.saturating_add(1) };
             if idle_steps == EAGER_STEPS {
@@ -156,8 +148,9 @@ impl Shared {
                 device = self.take();
             } else if idle_steps < EAGER_STEPS {
                 continue;
-            } else if idle_since.elapsed() < LINGER && !self.rests(&device) {
-                self.rest.lock().note_seen(std::mem::take(&mut device.relayed.count));
+            } else if idle_since.elapsed() < LINGER && !device.relay_rests() {
+                let seen = std::mem::take(&mut device.relayed.count);
+                device.rest.note_seen(seen);
                 drop(device);
                 absence = Some(offer_core());
                 device = self.take();
