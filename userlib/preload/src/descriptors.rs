@@ -44,6 +44,12 @@ pub fn forget(fd: c_int) {
     }
 }
 
+/// Has every lease taken again, because something that it noted has changed.
+pub fn forget_leases() {
+    let leased = among(&(0..=c_int::MAX));
+    leased.filter(|&fd| known(fd) == Known::Leased).for_each(forget);
+}
+
 /// The descriptors in a range of which anything may be known.
 pub fn among(range: &RangeInclusive<c_int>) -> RangeInclusive<c_int> {
     *range.start().max(&0)..=*range.end().min(&(IN_USE.load(Relaxed) as c_int - 1))

@@ -80,16 +80,10 @@ fn replacing(fd: c_int, call: impl FnOnce() -> c_int) -> c_int {
     result
 }
 
-/// Has every lease taken again, because something that it noted has changed.
-fn forget_leases() {
-    let leased = descriptors::among(&(0..=c_int::MAX));
-    leased.filter(|&fd| descriptors::known(fd) == Known::Leased).for_each(descriptors::forget);
-}
-
 /// Passes on the result of a call that has set a limit.
 fn limited(resource: c_int, result: c_int) -> c_int {
     if resource == libc::RLIMIT_FSIZE as c_int {
-        forget_leases();
+        descriptors::forget_leases();
     }
     result
 }
@@ -207,7 +201,7 @@ hooks! {
             if argument as c_int & libc::O_APPEND != 0 {
                 announce(BorrowedFd::borrow_raw(fd), Call::WillAppend);
             } else if descriptors::known(fd) == Known::Leased {
-                forget_leases();
+                descriptors::forget_leases();
             }
         }
         result

@@ -68,7 +68,7 @@ pub fn unsharing_descriptors() {
         // The leases stand, and nothing will bring the kernel's size up to date for them.
         kernel_size::need_always();
         IS_DIVIDED.store(true, Relaxed);
-        descriptors::among(&(0..=c_int::MAX)).for_each(descriptors::forget);
+        descriptors::forget_leases();
     }
 }
 
