@@ -26,7 +26,7 @@ impl Device {
             match self.execute(Operation::Write, address, piece.len() as u64) {
                 // Its owner no longer knows what the media holds, and must not build on it.
                 Err(Error::Failed(Status::DmaError)) if self.cluster().is_some() => {
-                    return Err(self.stop("the cluster could not store its metadata. Mount again once its nodes are back".into()));
+                    return self.give_up_on_cluster();
                 }
                 written => written?,
             }

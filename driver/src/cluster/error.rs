@@ -24,6 +24,8 @@ pub enum ClusterError {
         "requests have had no answer; the nodes that are silent are [{0}]. Mount again once the network is whole"
     )]
     CutOff(String),
+    #[error("the cluster could not store its metadata. Mount again once its nodes are back")]
+    NotStored,
     #[error("node {name} cannot be used: {why}")]
     Unfit { node: usize, name: String, why: &'static str },
     #[error("the cluster is raw, with no file system. Serve it with --nbd or --clients")]

@@ -253,6 +253,13 @@ impl Device {
         self.with_membership(Membership::tend)
     }
 
+    /// Stops the device after a failed write of its own, and says why.
+    pub(crate) fn give_up_on_cluster(&mut self) -> Result<()> {
+        self.with_membership(|membership, device| {
+            membership.give_up(device, ClusterError::NotStored)
+        })
+    }
+
     pub(crate) fn flush_cluster(&mut self) -> Result<()> {
         self.with_membership(Membership::flush)
     }

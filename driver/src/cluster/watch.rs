@@ -58,7 +58,7 @@ impl Membership {
                 }
             }
             self.watch.barred = self.watch.barred & self.watch.up();
-            if self.is_troubled()? {
+            if self.is_troubled(device)? {
                 self.change_or_report(device, Reason::Trouble)?;
             }
             self.cluster.all().iter().for_each(|node| Mail::probe(device, node));
@@ -68,12 +68,15 @@ impl Membership {
     }
 
     /// Whether the view no longer holds, and it falls to this host to change it.
-    fn is_troubled(&mut self) -> Result<bool> {
+    fn is_troubled(&mut self, device: &mut Device) -> Result<bool> {
         let (up, states) = (self.watch.up() - self.watch.barred, self.watch.states);
         let latest = up.iter().map(|node| states[node].epoch()).max().unwrap_or(0);
         self.check_author(latest, Reason::Trouble)?;
         if self.exclusive && states[self.node].is(state::GAVE_UP) {
-            return Err(ClusterError::CutOff(self.cluster.names(self.cluster.all() - up)).into());
+            return self.give_up(
+                device,
+                ClusterError::CutOff(self.cluster.names(self.cluster.all() - up)),
+            );
         }
         let claimed = if self.exclusive {
             Nodes::only(self.node)
@@ -97,6 +100,14 @@ impl Membership {
             && up.iter().all(is_in_step)
             && !self.repair.has_failed();
         Ok(!holds && claimed.iter().next() == Some(self.node))
+    }
+
+    /// Fails with `symptom`, or with a takeover that has caused it and that no probe has shown yet.
+    pub(super) fn give_up<T>(&mut self, device: &mut Device, symptom: ClusterError) -> Result<T> {
+        for node in self.survey(device, self.cluster.all() - self.watch.barred)?.iter() {
+            self.check_author(self.watch.states[node].epoch(), Reason::Trouble)?;
+        }
+        Err(symptom.into())
     }
 
     /// Fails only if this host cannot go on. Anything else is tried again in the next round.

@@ -8,6 +8,7 @@ crate::on_both!(
     a_second_host_is_refused_until_the_first_has_left_or_died,
     a_host_that_was_cut_off_is_fenced_when_it_returns,
     a_host_that_hangs_is_fenced_by_its_own_device,
+    a_host_whose_write_fails_first_still_names_its_successor,
 );
 
 fn exclusive(mut rig: Rig) -> Rig {
@@ -66,6 +67,17 @@ fn a_host_that_hangs_is_fenced_by_its_own_device(kind: Kind) {
         assert_eq!(status.load(std::sync::atomic::Ordering::SeqCst), Status::DmaError as u64);
     }
     assert_eq!(rig.read(1, 0, 6).unwrap(), b"second");
+}
+
+/// The write fails before any probe has told of the new epoch.
+fn a_host_whose_write_fails_first_still_names_its_successor(kind: Kind) {
+    let mut rig = exclusive(Rig::plan(kind, &[1, 1], 0));
+    let mut old = rig.hosts.remove(&0).unwrap();
+    rig.join(1, true).unwrap();
+
+    let reason = old.device.write(0, b"stale").unwrap_err().to_string();
+    assert!(reason.contains("taken over by b"), "{reason}");
+    assert_eq!(rig.read(1, 0, 5).unwrap(), b"first");
 }
 
 #[test]
