@@ -257,7 +257,7 @@ impl Image {
         Ok(())
     }
 
-    /// `None` unless a file is being written. It shares the image's lock, so it must not outlive it for long.
+    /// `None` unless a file is being written.
     pub fn line_flusher(&self) -> Result<Option<LineFlusher>, ImageError> {
         Ok(self.storage.second_mapping()?.map(|(mapping, path)| LineFlusher {
             mapping,

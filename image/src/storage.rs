@@ -151,6 +151,13 @@ impl Storage {
     }
 }
 
+impl Drop for Backing {
+    /// Closing alone would leave the lock to a child that another thread is just starting.
+    fn drop(&mut self) {
+        self.file.unlock().ok();
+    }
+}
+
 impl Backing {
     fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>, ImageError> {
         let mut bytes = vec![0; length as usize];

@@ -68,6 +68,8 @@ fn an_image_has_one_user_at_a_time() {
     let (_, path) = create(folder.path(), SHAPE);
     let first = Image::open(&path).unwrap();
     assert!(matches!(Image::open(&path), Err(ImageError::InUse(_))));
+    // It keeps the file open, as a child between `fork` and `exec` would.
+    let _sharer = first.line_flusher().unwrap().unwrap();
     drop(first);
     assert!(Image::open(&path).is_ok());
 }

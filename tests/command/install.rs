@@ -17,7 +17,7 @@ fn alone() -> Place {
     fs::set_permissions(place.path(""), Permissions::from_mode(0o755)).unwrap();
     place.home("home", NOBODY);
     fs::create_dir(place.path("bin")).unwrap();
-    fs::copy(MONETA, place.path("bin/moneta")).unwrap();
+    place.copy_program(MONETA, "bin/moneta");
     place
 }
 

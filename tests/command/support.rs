@@ -122,9 +122,14 @@ impl Place {
         assert!(rustix::process::geteuid().is_root(), "this test switches users, so it needs root");
         fs::set_permissions(self.path(""), fs::Permissions::from_mode(0o755)).unwrap();
         for file in ["moneta", LIBRARY] {
-            fs::copy(Path::new(MONETA).with_file_name(file), self.path(file)).unwrap();
+            self.copy_program(Path::new(MONETA).with_file_name(file), file);
         }
         self
+    }
+
+    /// Written here, it could stay open in another test's new child, and refuse to run meanwhile.
+    pub fn copy_program(&self, from: impl AsRef<Path>, to: &str) {
+        succeed(Command::new("cp").arg(from.as_ref()).arg(self.path(to)));
     }
 
     /// Makes a directory that belongs to a user.
