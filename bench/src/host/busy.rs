@@ -1,6 +1,6 @@
 //! The library beside the kernel's path, while other threads want every core.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
@@ -15,18 +15,18 @@ const PAUSES_US: [u64; 2] = [0, 100];
 const RIVALS_PER_CORE: [usize; 2] = [1, 2];
 
 fn among_rivals<T>(rivals: usize, work: impl FnOnce() -> T) -> T {
-    let is_done = AtomicBool::new(false);
     thread::scope(|threads| {
+        // Dropped however `work` ends, so that the scope can.
+        let working = Arc::new(());
         for _ in 0..rivals {
-            threads.spawn(|| {
-                while !is_done.load(Relaxed) {
+            let working = Arc::downgrade(&working);
+            threads.spawn(move || {
+                while working.strong_count() > 0 {
                     std::hint::spin_loop()
                 }
             });
         }
-        let result = work();
-        is_done.store(true, Relaxed);
-        result
+        work()
     })
 }
 
