@@ -148,6 +148,33 @@ fn a_program_that_has_loaded_liburing_needs_no_call_to_see_growth() {
     assert_eq!(paths(&place.report()), (0, 1, 1, 0));
 }
 
+/// The daemon's calls for each extending write, after one asynchronous read of `first` in the place.
+fn calls_to_extend_after_libaio_on(first: &str) -> Option<f64> {
+    const WRITES: u64 = 1000;
+    if let Some(dir) = child_dir() {
+        signalling(&create(dir.with_file_name(first)), false, &mut [0], 0).unwrap();
+        let file = create(dir.join("f"));
+        (0..WRITES).for_each(|at| file.write_all_at(&[1], at).unwrap());
+        return None;
+    }
+    let (place, test) = (Place::formatted("64M"), this_test());
+    succeed(in_child(place.run_on("model", &[]).args(test), &place.path("d")));
+    let report = place.report();
+    assert!(matches!(paths(&report), (0, WRITES, _, 0)), "{report}");
+    Some(count(&report, "daemon_calls") as f64 / WRITES as f64)
+}
+
+#[test]
+fn libaio_through_the_kernel_adds_a_counted_call_to_each_extending_write() {
+    calls_to_extend_after_libaio_on("d/other")
+        .inspect(|&calls| assert!((1.0..1.1).contains(&calls), "{calls}"));
+}
+
+#[test]
+fn libaio_on_another_file_system_adds_no_call_to_extending_writes() {
+    calls_to_extend_after_libaio_on("elsewhere").inspect(|&calls| assert!(calls < 0.1, "{calls}"));
+}
+
 /// Through the Rust interface, so that nothing tells the kernel of the growth.
 #[test]
 fn a_write_that_fails_in_the_kernel_cuts_nothing_off_and_a_truncation_does() {

@@ -140,7 +140,9 @@ impl Filesystem for Fuse {
         handle: Option<FileHandle>,
         reply: ReplyAttr,
     ) {
-        if let Some(FileHandle(handle)) = handle {
+        // The library reports growth with `fstat`, which names no handle.
+        let reporter = || self.with_files(|files| Ok(files.reporting_growth(ino.0))).ok()?;
+        if let Some(handle) = handle.map(|handle| handle.0).or_else(reporter) {
             self.account(|accounts| {
                 accounts.count_kernel_request(handle, request.pid(), Asked::Call)
             });

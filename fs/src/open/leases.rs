@@ -184,6 +184,17 @@ impl Files {
         self.exchange_sizes(ino)
     }
 
+    /// An open whose direct write has grown the file, and that must now have the kernel ask for the size.
+    pub fn reporting_growth(&self, ino: Ino) -> Option<HandleId> {
+        let (file, size) = (self.open.get(&ino)?, self.volume.inode(ino).ok()?.attributes.size);
+        let is_reporting = |lease: &&Lease| {
+            let word = |offset| self.clients[&lease.client].memory.word(offset).load(SeqCst);
+            word(lease.slot.is_watched()) != 0
+                && word(lease.slot.written_end()).min(lease.writable_end) > size
+        };
+        file.leases.each.values().find(is_reporting).map(|lease| lease.handle)
+    }
+
     /// Takes in what direct writes have done to a file's size and times, and tells every lease the size.
     pub fn exchange_sizes(&mut self, ino: Ino) -> Outcome<()> {
         let Some(file) = self.open.get_mut(&ino) else { return Ok(()) };

@@ -41,6 +41,7 @@ impl Files {
         let Handle { ino, needs_size, .. } = self.handle(handle)?;
         // Others' writes move the kernel's size for such an open, perhaps since this request set out.
         let is_kept_informed = needs_size || !self.open[&ino].leases.any_through(handle);
+        // Only now is `direct_end` final.
         self.end_leases(ino, |_| true)?;
         let sizes = &mut self.open.get_mut(&ino).expect("a handle's file is open").sizes;
         let has_failed = sizes.failed_thread.take() == Some(thread);

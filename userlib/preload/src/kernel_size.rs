@@ -56,6 +56,13 @@ pub fn need_always() {
     }
 }
 
+/// The kernel is about to get an asynchronous request.
+pub fn note_request(file: BorrowedFd) {
+    if !IS_ALWAYS_NEEDED.load(Relaxed) && Daemon::serving(file).is_some() {
+        need_always();
+    }
+}
+
 pub fn note_mapping(file: BorrowedFd, offset: off_t) {
     let is_anonymous = |about: rustix::fs::StatFs| about.f_type as u32 == ANON_INODE_FS_MAGIC;
     if offset == IORING_OFF_SQES && rustix::fs::fstatfs(file).is_ok_and(is_anonymous) {

@@ -83,9 +83,10 @@ unsafe fn give_to_kernel(id: Id, count: c_long, blocks: *mut *mut iocb) -> c_int
         for block in
             indices.filter_map(|index| (*blocks.offset(index)).as_ref()).filter(may_reach_array)
         {
-            kernel_size::need_always();
-            // Taking a lease announces a file that has been opened since.
-            process::with_lease(BorrowedFd::borrow_raw(block.aio_fildes as c_int), |_| Ok(())).ok();
+            let file = BorrowedFd::borrow_raw(block.aio_fildes as c_int);
+            kernel_size::note_request(file);
+            // A lease announces a file that has been opened since, and spares later requests a look.
+            process::with_lease(file, |_| Ok(())).ok();
         }
         kernel::submit(id, count, blocks)
     }
