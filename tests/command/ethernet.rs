@@ -165,6 +165,8 @@ fn another_node_takes_over_and_the_old_one_is_fenced_off() {
     b.process.end_with(Signal::KILL);
     assert_eq!(network.add_note(0, "d"), "ok\n2\n");
     refuse(&mut network.command(1, "serve --mount e --backend model"), &["in use on a", "--force"]);
+    // The refused daemon's device was there for a moment.
+    eventually("b is missed", || a.said().lines().last().unwrap().contains("going on without b"));
     let whole_so_far = a.said().matches("every copy is current").count();
     let b = network.serve(1, "--backend model");
     a.hears("every copy is current", whole_so_far + 1);

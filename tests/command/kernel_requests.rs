@@ -99,6 +99,7 @@ fn writes_that_fail_in_one_process_take_nothing_from_another() {
         let (mut started, mut tell) = io::pipe().unwrap();
         let failing = forked(|| {
             let file = create(dir.join("f"));
+            by_ring(&file, true, &mut [1], TOO_FAR).unwrap_err();
             tell.write_all(b"!").unwrap();
             for way in
                 [by_ring, by_worker, signalling].iter().cycle().take_while(|_| !done.exists())

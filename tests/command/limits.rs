@@ -10,6 +10,7 @@ use moneta_userlib::internal::call;
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketAddrUnix, SocketType};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::support::*;
 
@@ -64,19 +65,19 @@ fn extents_end_with_the_metadata_and_come_back_with_a_removal() {
 
 #[test]
 fn open_files_past_1024_go_through_the_kernel() {
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    rustix::process::setrlimit(
-        rustix::process::Resource::Nofile,
-        rustix::process::Rlimit { current: limit.maximum, ..limit },
-    )
-    .unwrap();
-    let (place, daemon, client) = served("4M");
+    // In a process of its own, or every other test's children would have them all to close.
+    if let Some(dir) = child_dir() {
+        let limit = getrlimit(Resource::Nofile);
+        setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
+        let client = Client::attach(File::open(&dir).unwrap()).unwrap();
+        let files: Vec<_> =
+            (0..1030).map(|_| client.wrap(File::open(dir.join("f")).unwrap())).collect();
+        return files.iter().for_each(|file| assert_eq!(file.read_at(&mut [0; 9], 0).unwrap(), 1));
+    }
+    let ((place, daemon, _), test) = (served("4M"), this_test());
     fs::write(place.path("d/f"), "x").unwrap();
-    let files: Vec<_> =
-        (0..1030).map(|_| client.wrap(File::open(place.path("d/f")).unwrap())).collect();
-    files.iter().for_each(|file| assert_eq!(file.read_at(&mut [0; 9], 0).unwrap(), 1));
+    succeed(in_child(place.command(&test[0], &[]).args(&test[1..]), &place.path("d")));
     assert!(matches!(paths(&place.stats()), (1024.., 0, 1..=6, 1)));
-    drop(files);
     daemon.stop();
 }
 

@@ -271,11 +271,32 @@ fn grants_die_before_their_blocks_are_reused_on_the_gateware() {
 }
 
 #[test]
+fn a_grant_dies_with_its_close_though_the_file_lives_on() {
+    for backend in ["model", "rtl"] {
+        let place = Place::formatted("4M");
+        let daemon = place.serve_with(&["--backend", backend]);
+        fs::write(place.path("d/f"), SECRET).unwrap();
+        let (hostile, file) = (Hostile::new(&place.path("d")), create(place.path("d/f")));
+        let start = hostile.grant(&file, 0, true).unwrap().start;
+        let read_and_write =
+            || [Operation::Read, Operation::Write].map(|it| hostile.run(it, start, 8));
+        assert_eq!(read_and_write(), [Status::Ok; 2]);
+        drop(file);
+        hostile.region().write(0, b"too late");
+        assert_eq!(read_and_write(), [Status::Miss; 2]);
+        assert!(!has_secret(&hostile.buffer()) && fs::read(place.path("d/f")).unwrap() == SECRET);
+        daemon.stop();
+    }
+}
+
+#[test]
 fn new_space_reads_as_zeros_on_every_path() {
     let place = Place::formatted("4M");
     let daemon = place.serve_with(&["--backend", "model"]);
     fs::write(place.path("d/gone"), SECRET.repeat(1 << 20)).unwrap_err();
     fs::remove_file(place.path("d/gone")).unwrap();
+    // Another test's new child may still hold it open.
+    eventually("its blocks are free", || count(&place.stats(), "free_bytes") > ARRAY_BYTES / 2);
     let hostile = Hostile::new(&place.path("d"));
     let client = Client::attach(&hostile.mount).unwrap();
     for way in 0..5 {
