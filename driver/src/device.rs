@@ -16,6 +16,7 @@ use crate::cluster::Membership;
 use crate::permissions::Permissions;
 use crate::relay::Rota;
 use crate::rest::Rest;
+use crate::stopwatch::Stopwatch;
 use crate::watchdog::Watchdog;
 use crate::{Backend, BackendError, ChannelMemory, Clock, Error, Media, Result};
 
@@ -395,10 +396,11 @@ impl Device {
         what: &str,
         mut finished: impl FnMut(&mut Self) -> Result<bool>,
     ) -> Result<()> {
-        let deadline = self.now_ns() + self.patience_ns(commands);
+        let (patience_ns, mut waited) =
+            (self.patience_ns(commands), Stopwatch::start(self.now_ns()));
         let mut busy = true;
         while !finished(self)? {
-            if !busy || self.now_ns() > deadline {
+            if !busy || waited.exceeds(patience_ns, self.now_ns()) {
                 return Err(self.stop(format!("it did not {what}")));
             }
             busy = self.step()? || !self.backend.sees_idleness();

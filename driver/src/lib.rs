@@ -18,6 +18,7 @@ mod permissions;
 mod relay;
 mod rest;
 mod shared;
+mod stopwatch;
 #[doc(hidden)]
 pub mod typed;
 pub mod vfio;

@@ -3,6 +3,7 @@
 
 use moneta_abi::{ChannelId, Tag};
 
+use crate::stopwatch::Stopwatch;
 use crate::{Device, Result};
 
 const PROBE_AFTER_NS: u64 = 10_000_000;
@@ -10,8 +11,8 @@ const PROBE_AFTER_NS: u64 = 10_000_000;
 #[derive(Default)]
 pub(crate) struct Watchdog {
     events: u64,
-    /// When `events` last changed, and when the device was last asked.
-    quiet_since_ns: u64,
+    /// Since `events` last changed.
+    quiet: Stopwatch,
     probed_at_ns: u64,
 }
 
@@ -24,11 +25,11 @@ impl Device {
         let (events, now_ns) =
             (self.channels.values().map(|state| state.events).sum(), self.now_ns());
         if std::mem::replace(&mut self.watchdog.events, events) != events {
-            (self.watchdog.quiet_since_ns, self.watchdog.probed_at_ns) = (now_ns, now_ns);
+            (self.watchdog.quiet, self.watchdog.probed_at_ns) = (Stopwatch::start(now_ns), now_ns);
         } else if now_ns - self.watchdog.probed_at_ns > PROBE_AFTER_NS {
             self.watchdog.probed_at_ns = now_ns;
             self.forget_lost_commands()?;
-            if self.now_ns() - self.watchdog.quiet_since_ns > self.patience_ns(2 * Tag::COUNT) {
+            if self.watchdog.quiet.exceeds(self.patience_ns(2 * Tag::COUNT), self.now_ns()) {
                 return Err(
                     self.stop("it has stopped ending commands. Program the board again".into())
                 );
@@ -44,7 +45,7 @@ impl Device {
                 // Whatever did end may still be waiting in the interrupt registers.
                 self.serve_interrupt()?;
                 self.channels.entry(channel).and_modify(|state| state.outstanding = 0);
-                self.watchdog.quiet_since_ns = self.now_ns();
+                self.watchdog.quiet = Stopwatch::start(self.now_ns());
             }
         }
         Ok(())

@@ -14,6 +14,7 @@ use super::label::{self, Label};
 use super::mail::{self, Letter, State};
 use super::view::{Census, Findings, View};
 use super::{ClusterError, Membership, Nodes};
+use crate::stopwatch::Stopwatch;
 use crate::{Device, Error, Result};
 
 /// A change starts again when a node goes, or another host makes one at the same time.
@@ -86,10 +87,7 @@ impl Membership {
         self.check_members(members, reason)?;
         memos.iter().try_for_each(|(_, view)| self.check_role(*view, reason))?;
 
-        let latest = members
-            .iter()
-            .map(|node| self.watch.states[node].epoch())
-            .fold(self.highest_epoch, u32::max);
+        let latest = self.watch.latest_epoch(members).max(self.highest_epoch);
         let epoch =
             next_epoch(latest + if force { FORCED_VIEWS * MAX_NODES as u32 } else { 0 }, self.node);
         if u64::from(epoch) > state::EPOCH.max() {
@@ -175,6 +173,7 @@ impl Membership {
 
     /// All that can be refused before anything is disturbed.
     fn check_members(&mut self, members: Nodes, reason: Reason) -> Result<()> {
+        self.check_author(self.watch.latest_epoch(members), reason)?;
         let missing = self.cluster.all() - members;
         if reason == Reason::Format && !missing.is_empty() {
             return Err(ClusterError::Missing(self.cluster.names(missing)).into());
@@ -193,7 +192,7 @@ impl Membership {
         }
         for node in members.iter() {
             let state = self.watch.states[node];
-            self.check_author(state.epoch(), reason)?;
+
             if state::LINES.get_wide(state.0) * LINE_BYTES != self.cluster.nodes[node].bytes {
                 let (name, why) = (
                     self.cluster.nodes[node].name.clone(),
@@ -228,14 +227,13 @@ impl Membership {
 
     /// What a node took on before the epoch must land before anything of the new one.
     fn wait_until_quiet(&mut self, device: &mut Device, members: Nodes, epoch: u32) -> Attempt<()> {
-        let deadline_ns =
-            device.now_ns() + device.patience_ns(1) + mail::ATTEMPTS * self.mail.timeout_ns;
-        let mut busy = members;
+        let patience_ns = device.patience_ns(1) + mail::ATTEMPTS * self.mail.timeout_ns;
+        let (mut busy, mut waited) = (members, Stopwatch::start(device.now_ns()));
         while !busy.is_empty() {
             let answered = self.survey(device, busy)?;
             if answered != busy
                 || busy.iter().any(|node| self.watch.states[node].epoch() != epoch)
-                || device.now_ns() > deadline_ns
+                || waited.exceeds(patience_ns, device.now_ns())
             {
                 return Ok(None);
             }

@@ -23,6 +23,7 @@ pub use error::ClusterError;
 pub use inspect::Inspection;
 pub use layout::{Cluster, Member, Region};
 
+use crate::stopwatch::Stopwatch;
 use crate::{Clock, Device, Error, Result};
 use change::Reason;
 use mail::{Letter, Mail};
@@ -119,7 +120,7 @@ impl Membership {
 
     /// Makes the members' writes stable. One that has gone need not answer once the view has dropped it.
     fn flush(&mut self, device: &mut Device) -> Result<()> {
-        let deadline_ns = device.now_ns() + self.patience_ns();
+        let mut waited = Stopwatch::start(device.now_ns());
         let mut flushed = Nodes::NONE;
         loop {
             let memo = self.mail.exchange(device, 0, &[Letter::get(self.node, Item::Memo)])?[0];
@@ -135,8 +136,16 @@ impl Membership {
             }
             if (unflushed - flushed).is_empty() {
                 return Ok(());
-            } else if device.now_ns() > deadline_ns {
-                return Err(Error::Failed(Status::DmaError));
+            } else if waited.exceeds(self.patience_ns(), device.now_ns()) {
+                // A raw cluster goes on serving what it can reach.
+                return if self.exclusive {
+                    self.give_up(
+                        device,
+                        ClusterError::CutOff(self.cluster.names(unflushed - flushed)),
+                    )
+                } else {
+                    Err(Error::Failed(Status::DmaError))
+                };
             }
             self.tend(device)?;
         }

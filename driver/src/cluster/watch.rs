@@ -38,6 +38,10 @@ impl Watch {
         self.credit[node] = if answer.is_some() { ROUNDS_UNTIL_GONE } else { 0 };
     }
 
+    pub fn latest_epoch(&self, nodes: Nodes) -> u32 {
+        nodes.iter().map(|node| self.states[node].epoch()).max().unwrap_or(0)
+    }
+
     pub fn up(&self) -> Nodes {
         (0..MAX_NODES).filter(|&node| self.credit[node] > 0).collect()
     }
@@ -70,7 +74,7 @@ impl Membership {
     /// Whether the view no longer holds, and it falls to this host to change it.
     fn is_troubled(&mut self, device: &mut Device) -> Result<bool> {
         let (up, states) = (self.watch.up() - self.watch.barred, self.watch.states);
-        let latest = up.iter().map(|node| states[node].epoch()).max().unwrap_or(0);
+        let latest = self.watch.latest_epoch(up);
         self.check_author(latest, Reason::Trouble)?;
         if self.exclusive && states[self.node].is(state::GAVE_UP) {
             return self.give_up(
@@ -104,9 +108,8 @@ impl Membership {
 
     /// Fails with `symptom`, or with a takeover that has caused it and that no probe has shown yet.
     pub(super) fn give_up<T>(&mut self, device: &mut Device, symptom: ClusterError) -> Result<T> {
-        for node in self.survey(device, self.cluster.all() - self.watch.barred)?.iter() {
-            self.check_author(self.watch.states[node].epoch(), Reason::Trouble)?;
-        }
+        let answered = self.survey(device, self.cluster.all() - self.watch.barred)?;
+        self.check_author(self.watch.latest_epoch(answered), Reason::Trouble)?;
         Err(symptom.into())
     }
 

@@ -9,6 +9,7 @@ crate::on_both!(
     a_host_that_was_cut_off_is_fenced_when_it_returns,
     a_host_that_hangs_is_fenced_by_its_own_device,
     a_host_whose_write_fails_first_still_names_its_successor,
+    a_host_that_cannot_flush_stops_and_names_the_silent_nodes,
 );
 
 fn exclusive(mut rig: Rig) -> Rig {
@@ -78,6 +79,14 @@ fn a_host_whose_write_fails_first_still_names_its_successor(kind: Kind) {
     let reason = old.device.write(0, b"stale").unwrap_err().to_string();
     assert!(reason.contains("taken over by b"), "{reason}");
     assert_eq!(rig.read(1, 0, 5).unwrap(), b"first");
+}
+
+fn a_host_that_cannot_flush_stops_and_names_the_silent_nodes(kind: Kind) {
+    let mut rig = exclusive(Rig::plan(kind, &[1, 1, 1], 0).mirrored());
+    rig.set_faults(|it| it.cut_off = 1);
+    let reason = rig.device(0).flush().unwrap_err().to_string();
+    assert!(reason.contains("silent are [b, c]"), "{reason}");
+    assert!(rig.device(0).stopped().is_some());
 }
 
 #[test]
