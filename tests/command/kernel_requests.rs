@@ -1,5 +1,6 @@
 //! Asynchronous requests that the kernel runs, on a file that direct writes have made longer than it knows.
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
@@ -17,8 +18,16 @@ use crate::{see, went};
 /// Beyond the largest file.
 const TOO_FAR: u64 = 1 << 62;
 
+thread_local! {
+    /// Closing a ring interrupts its thread a little later, which can cut a `copy_file_range` short.
+    static RING: RefCell<IoUring> = RefCell::new(IoUring::new(1).unwrap());
+}
+
 fn on_ring(request: squeue::Entry) -> io::Result<usize> {
-    let mut ring = IoUring::new(1).unwrap();
+    RING.with_borrow_mut(|ring| run(ring, request))
+}
+
+fn run(ring: &mut IoUring, request: squeue::Entry) -> io::Result<usize> {
     // SAFETY: the caller's buffer outlasts the wait.
     unsafe { ring.submission().push(&request) }.unwrap();
     while ring.completion().is_empty() {
