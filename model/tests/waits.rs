@@ -4,10 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use moneta_abi::media::Shape;
-use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Device, Media, Progress};
+use moneta_abi::table::Rights;
+use moneta_abi::{Command, Operation, Status, Tag};
+use moneta_driver::{
+    Backend, BackendError, ChannelMemory, Clock, Device, Doorbells, Media, Progress,
+};
 use moneta_image::Image;
 use moneta_model::Model;
 
+/// Enough that the command outlasts the driver's looks at the registers, which also run the model.
+const BYTES: u64 = 128 << 10;
 const HOUR_NS: u64 = 3_600_000_000_000;
 
 /// A model whose next `hours_left` polls each take an hour, and see nothing.
@@ -57,26 +63,53 @@ impl Backend for Delayed {
     fn flush(&mut self) -> Result<(), BackendError> {
         self.model.flush()
     }
+
+    /// As on a board.
+    fn sees_idleness(&self) -> bool {
+        false
+    }
 }
 
-fn write_delayed_by(hours: u64) -> moneta_driver::Result<Device> {
+/// A device, and the hours for which its next polls are delayed.
+fn delayed() -> (Device, Arc<AtomicU64>) {
     let image = Image::scratch(Shape { controllers: 1, lines: 24 }).unwrap();
     let (model, hours_left) = (Model::computing(image).unwrap(), Arc::default());
     let backend = Delayed { model, hours_left: Arc::clone(&hours_left), lost_ns: 0 };
-    let mut device = Device::open(Box::new(backend), &Media::default()).unwrap();
+    (Device::open(Box::new(backend), &Media::default()).unwrap(), hours_left)
+}
+
+fn own_command_delayed_by(hours: u64) -> moneta_driver::Result<()> {
+    let (mut device, hours_left) = delayed();
     hours_left.store(hours, Relaxed);
-    device.write(0, b"kept").map(|()| device)
+    device.zero(0..BYTES)
+}
+
+fn clients_command_delayed_by(hours: u64) -> moneta_driver::Result<Status> {
+    let (mut device, hours_left) = delayed();
+    let channel = device.open_channel(Doorbells::Local)?;
+    device.grant(channel.id, Some(0..(BYTES / 4096) as u32), Rights::READ_WRITE)?;
+    device.ring(channel.id, Tag::FIRST, Command::new(Operation::Zero, 0, BYTES).unwrap());
+    device.step()?;
+    hours_left.store(hours, Relaxed);
+    for _ in 0..100_000 {
+        device.step()?;
+        if let Some(done) = device.take_done().pop() {
+            return Ok(done.status);
+        }
+    }
+    panic!("the command did not end");
 }
 
 #[test]
-fn a_command_outlasts_a_pause_of_the_drivers_process() {
-    let mut back = [0; 4];
-    write_delayed_by(1).unwrap().read(0, &mut back).unwrap();
-    assert_eq!(&back, b"kept");
+fn commands_outlast_a_pause_of_the_drivers_process() {
+    own_command_delayed_by(1).unwrap();
+    assert_eq!(clients_command_delayed_by(1).unwrap(), Status::Ok);
 }
 
 #[test]
 fn a_device_that_is_seen_to_do_nothing_is_given_up() {
-    let reason = write_delayed_by(100).err().unwrap().to_string();
+    let reason = own_command_delayed_by(100).unwrap_err().to_string();
     assert!(reason.contains("did not finish a command"), "{reason}");
+    let reason = clients_command_delayed_by(100).unwrap_err().to_string();
+    assert!(reason.contains("stopped ending commands"), "{reason}");
 }

@@ -173,7 +173,9 @@ impl Membership {
 
     /// All that can be refused before anything is disturbed.
     fn check_members(&mut self, members: Nodes, reason: Reason) -> Result<()> {
-        self.check_author(self.watch.latest_epoch(members), reason)?;
+        for node in members.iter() {
+            self.check_author(self.watch.states[node].epoch(), reason)?;
+        }
         let missing = self.cluster.all() - members;
         if reason == Reason::Format && !missing.is_empty() {
             return Err(ClusterError::Missing(self.cluster.names(missing)).into());
@@ -192,7 +194,6 @@ impl Membership {
         }
         for node in members.iter() {
             let state = self.watch.states[node];
-
             if state::LINES.get_wide(state.0) * LINE_BYTES != self.cluster.nodes[node].bytes {
                 let (name, why) = (
                     self.cluster.nodes[node].name.clone(),

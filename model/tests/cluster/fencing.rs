@@ -90,6 +90,17 @@ fn a_host_that_cannot_flush_stops_and_names_the_silent_nodes(kind: Kind) {
 }
 
 #[test]
+fn a_host_that_cannot_store_metadata_stops() {
+    let mut rig = exclusive(Rig::plan(Kind::Model, &[1, 1], 0));
+    rig.cut_power(1);
+    rig.run_until("b was dropped", |rig| !rig.device(0).is_cluster_whole());
+    let address = rig.start_of(1);
+    let reason = rig.device(0).write(address, b"lost").unwrap_err().to_string();
+    assert!(reason.contains("could not store its metadata"), "{reason}");
+    assert!(rig.device(0).stopped().is_some());
+}
+
+#[test]
 fn a_minority_goes_on_only_when_forced_and_then_prevails() {
     let mut rig = exclusive(Rig::plan(Kind::Model, &[1, 1], 0).mirrored());
     rig.cut_power(1);
