@@ -70,7 +70,7 @@ impl Context {
         let mut timeout =
             timespec { tv_sec: milliseconds / 1000, tv_nsec: milliseconds % 1000 * 1_000_000 };
         let mut got = -libc::EINTR;
-        // Linux interrupts a thread to clear up an io_uring that it has closed.
+        // Linux may interrupt a thread that also has an io_uring, with no signal.
         while got == -libc::EINTR {
             // SAFETY: there is room for `count` events.
             got = unsafe {

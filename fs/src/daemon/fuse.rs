@@ -140,15 +140,18 @@ impl Filesystem for Fuse {
         handle: Option<FileHandle>,
         reply: ReplyAttr,
     ) {
-        // The library reports growth with `fstat`, which names no handle.
-        let reporter = || self.with_files(|files| Ok(files.reporting_growth(ino.0))).ok()?;
-        if let Some(handle) = handle.map(|handle| handle.0).or_else(reporter) {
+        let mut asker = handle.map(|handle| handle.0);
+        let described = self.with_files(|files| {
+            // The library reports growth with `fstat`, which names no handle.
+            asker = asker.or_else(|| files.reporting_growth(ino.0));
+            describe(files, ino.0)
+        });
+        if let Some(handle) = asker {
             self.account(|accounts| {
                 accounts.count_kernel_request(handle, request.pid(), Asked::Call)
             });
         }
-        send!(reply, self.with_files(|files| describe(files, ino.0)), |(keep, attributes)| reply
-            .attr(&keep, &attributes));
+        send!(reply, described, |(keep, attributes)| reply.attr(&keep, &attributes));
     }
 
     fn setattr(
