@@ -1,8 +1,12 @@
 //! The VFIO back end, against Debian's kernel in a QEMU guest whose PCI device is the simulated core.
 
-use std::fs;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
+use std::{fs, thread};
+
+use rustix::process::{Pid, Signal, kill_process_group};
 
 use crate::support::*;
 
@@ -73,6 +77,31 @@ fn the_harness_fails_on_dma_outside_a_mapping() {
     refuse(
         &mut in_guest(&Place::bare(), &[], &["bash", "-ec", &script]),
         &["DMA at 0x40100000, outside every mapping"],
+    );
+}
+
+#[test]
+#[ignore = "long: run by scripts/test --full"]
+fn the_guest_boots_on_a_host_that_keeps_holding_it_up() {
+    let place = Place::bare();
+    let mut guest = Process::spawn(in_guest(&place, &[], &["sh", "-c", "exit 7"]).process_group(0));
+    let group = Pid::from_child(&guest.0);
+    // Linux wants five ticks of its timer, 4 ms apart, within the time of one such pause.
+    while guest.0.try_wait().unwrap().is_none() {
+        for (signal, milliseconds) in [(Signal::STOP, 100), (Signal::CONT, 10)] {
+            kill_process_group(group, signal).unwrap();
+            thread::sleep(Duration::from_millis(milliseconds));
+        }
+    }
+    assert_eq!(guest.wait().code(), Some(7));
+}
+
+#[test]
+#[ignore = "long: run by scripts/test --full"]
+fn a_guest_that_crashes_shows_its_kernels_messages() {
+    refuse(
+        &mut in_guest(&Place::bare(), &[], &["sh", "-c", "echo c >/proc/sysrq-trigger"]),
+        &["Kernel panic - not syncing: sysrq", "stopped before its command had ended"],
     );
 }
 

@@ -31,6 +31,7 @@ use iommu::Iommu;
 const RAM_BYTES: u64 = 768 << 20;
 const BOARD_BYTES: u64 = 64 << 20;
 const SLOT: u64 = 4;
+const KERNEL_LOG: &str = "kernel.log";
 
 /// Run a command, or a shell, in a guest that has the simulated core as a PCI device
 #[derive(Parser)]
@@ -96,12 +97,18 @@ fn run(arguments: &Arguments) -> Result<ExitCode> {
         // It then puts the terminal back as it was.
         rustix::process::kill_process(rustix::process::Pid::from_child(&guest), Signal::TERM)?;
     }
-    guest.wait()?;
-    played?;
-    let status = fs::read_to_string(control.path().join("status"))
-        .ok()
-        .and_then(|text| text.trim().parse::<u8>().ok());
-    Ok(status.context("the guest ended without running its command to the end")?.into())
+    let ended = guest.wait()?;
+    let outcome = played.and_then(|()| {
+        let status = fs::read_to_string(control.path().join("status")).unwrap_or_default();
+        status.trim().parse::<u8>().ok().with_context(|| {
+            format!("the guest stopped before its command had ended (QEMU's {ended})")
+        })
+    });
+    if outcome.is_err() {
+        let log = fs::read(control.path().join(KERNEL_LOG)).unwrap_or_default();
+        String::from_utf8_lossy(&log).lines().for_each(|line| eprintln!("kernel: {line}"));
+    }
+    Ok(outcome?.into())
 }
 
 fn qemu(arguments: &Arguments, control: &Path, [ram, proxy, qtest]: [i32; 3]) -> Result<Command> {
@@ -117,7 +124,9 @@ fn qemu(arguments: &Arguments, control: &Path, [ram, proxy, qtest]: [i32; 3]) ->
         qemu.arg(option).arg(tools.join(path));
     }
     let iommu = if arguments.no_iommu { "off" } else { "on,sm_off" };
-    qemu.args(["-append", &format!("console=ttyS0 loglevel=0 panic=-1 intel_iommu={iommu}")]);
+    // The timer check panics if a busy host holds QEMU up for some tens of milliseconds.
+    let boot = format!("console=ttyS1 quiet panic=-1 no_timer_check intel_iommu={iommu}");
+    qemu.args(["-append", &boot]);
     let machine = format!(
         "-accel tcg -cpu max -machine q35,memory-backend=ram -no-reboot -nodefaults -nic none -display none
         -object memory-backend-file,id=ram,size={RAM_BYTES},mem-path=/proc/self/fd/{ram},share=on
@@ -126,6 +135,9 @@ fn qemu(arguments: &Arguments, control: &Path, [ram, proxy, qtest]: [i32; 3]) ->
         -chardev socket,id=qtest,fd={qtest} -object qtest,id=qtest,chardev=qtest,log=none"
     );
     qemu.args(machine.split_whitespace());
+    // The kernel has the second port, so that its messages stay out of the command's output.
+    qemu.arg("-chardev").arg(with_path("file,id=kernel", &control.join(KERNEL_LOG)));
+    qemu.args(["-serial", "chardev:kernel"]);
     if arguments.neighbour {
         qemu.args(["-device", &format!("virtio-rng-pci,addr={SLOT}.1")]);
     }
@@ -141,19 +153,10 @@ fn qemu(arguments: &Arguments, control: &Path, [ram, proxy, qtest]: [i32; 3]) ->
         ("share", &share, "off"),
         ("control", control, "off"),
     ]) {
-        // QEMU reads a doubled comma as part of the value.
-        let path = path
-            .as_os_str()
-            .as_bytes()
-            .split(|&byte| byte == b',')
-            .collect::<Vec<_>>()
-            .join(&b",,"[..]);
-        let mut options = OsString::from(format!(
-            "local,id={tag},security_model=none,multidevs=remap,readonly={read_only},path="
-        ));
-        options.push(OsString::from_vec(path));
+        let options =
+            format!("local,id={tag},security_model=none,multidevs=remap,readonly={read_only}");
         qemu.arg("-fsdev")
-            .arg(options)
+            .arg(with_path(&options, path))
             .args(["-device", &format!("virtio-9p-pci,addr={slot},fsdev={tag},mount_tag={tag}")]);
     }
     if !arguments.command.is_empty() {
@@ -162,4 +165,10 @@ fn qemu(arguments: &Arguments, control: &Path, [ram, proxy, qtest]: [i32; 3]) ->
     // SAFETY: it makes one system call.
     unsafe { qemu.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
     Ok(qemu)
+}
+
+fn with_path(options: &str, path: &Path) -> OsString {
+    // QEMU reads a doubled comma as part of the value.
+    let parts: Vec<_> = path.as_os_str().as_bytes().split(|&byte| byte == b',').collect();
+    OsString::from_vec([options.as_bytes(), b",path=", &parts.join(&b",,"[..])].concat())
 }
