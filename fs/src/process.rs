@@ -1,13 +1,9 @@
 //! What `/proc` says of a process or a thread. Each answer is `None` or false if it has gone or is hidden.
 
 use std::fs;
-use std::time::Duration;
 
 /// Among a task's flags: it is one of io_uring's workers.
 const PF_IO_WORKER: u64 = 0x10;
-/// A thread's system call can be read only once it has gone to sleep.
-const LOOKS: usize = 200;
-const PAUSE: Duration = Duration::from_micros(100);
 
 /// The process that a thread belongs to.
 pub fn containing(thread: u32) -> Option<u32> {
@@ -25,27 +21,25 @@ pub fn is_io_worker(thread: u32) -> bool {
     flags().is_some_and(|flags: u64| flags & PF_IO_WORKER != 0)
 }
 
+/// A thread's system call can be read only once it has gone to sleep.
+pub struct Awake;
+
 /// Whether a thread that waits for the daemon is in a call that submits asynchronous requests.
-pub fn is_submitting(thread: u32) -> bool {
-    matches!(system_call(thread), Some(libc::SYS_io_submit | libc::SYS_io_uring_enter))
+pub fn is_submitting(thread: u32) -> Result<bool, Awake> {
+    Ok(matches!(system_call(thread)?, Some(libc::SYS_io_submit | libc::SYS_io_uring_enter)))
 }
 
 /// Whether a worker that waits for the daemon is running a write. Only root can tell.
-pub fn is_writing(worker: u32) -> bool {
-    system_call(worker)
-        .and_then(|_| read(worker, "stack"))
-        .is_some_and(|stack| stack.contains(" io_write+"))
+pub fn is_writing(worker: u32) -> Result<bool, Awake> {
+    let stack = system_call(worker)?.and_then(|_| read(worker, "stack"));
+    Ok(stack.is_some_and(|stack| stack.contains(" io_write+")))
 }
 
-/// Waits for the thread to go to sleep.
-fn system_call(thread: u32) -> Option<libc::c_long> {
-    for _ in 0..LOOKS {
-        match read(thread, "syscall")?.split_whitespace().next()? {
-            "running" => std::thread::sleep(PAUSE),
-            number => return number.parse().ok(),
-        }
+fn system_call(thread: u32) -> Result<Option<libc::c_long>, Awake> {
+    match read(thread, "syscall").unwrap_or_default().split_whitespace().next() {
+        Some("running") => Err(Awake),
+        number => Ok(number.and_then(|number| number.parse().ok())),
     }
-    None
 }
 
 fn read(id: u32, file: &str) -> Option<String> {

@@ -1,17 +1,22 @@
 //! Asynchronous requests that the kernel runs, on a file that direct writes have made longer than it knows.
 
 use std::cell::RefCell;
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::process::Command;
+use std::sync::{Arc, OnceLock};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use io_uring::types::Fd;
 use io_uring::{IoUring, opcode, squeue};
 use moneta_userlib::Client;
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
+use rustix::thread::{CpuSet, gettid, sched_getcpu, sched_setaffinity};
 
-use crate::libaio::{by_system_call, signalling};
+use crate::libaio::{by_system_call, from_bad_buffer, signalling};
 use crate::support::*;
 use crate::{see, went};
 
@@ -227,4 +232,62 @@ fn a_write_that_fails_in_the_kernel_cuts_nothing_off_and_a_truncation_does() {
     }
     drop((file, crowded, faulty, cut));
     daemon.stop();
+}
+
+/// Runs `call` in a thread that is awake, but has no core, when the daemon gets its request.
+fn starved(daemon: &Process, call: impl FnOnce() + Send) {
+    let (daemon, mut one_core) = (Pid::from_child(&daemon.0), CpuSet::new());
+    one_core.set(sched_getcpu());
+    signal_hook::flag::register(libc::SIGURG, Arc::default()).unwrap();
+    kill_process(daemon, Signal::STOP).unwrap();
+    waitid(WaitId::Pid(daemon), WaitIdOptions::STOPPED).unwrap();
+
+    let caller = OnceLock::new();
+    let rival = || {
+        let caller: i32 = *caller.wait();
+        eventually("the request is sent", || {
+            fs::read(format!("/proc/{caller}/wchan")).unwrap() == b"request_wait_answer"
+        });
+        sched_setaffinity(None, &one_core).unwrap();
+        let urgent = libc::sched_param { sched_priority: 1 };
+        // SAFETY: the parameters outlast their call, and the signal has a handler.
+        let results = unsafe {
+            [
+                libc::sched_setscheduler(0, libc::SCHED_FIFO, &raw const urgent).into(),
+                libc::syscall(libc::SYS_tgkill, std::process::id(), caller, libc::SIGURG),
+            ]
+        };
+        kill_process(daemon, Signal::CONT).unwrap();
+        assert_eq!(results, [0; 2], "this test needs real-time scheduling");
+        let started = Instant::now();
+        while started.elapsed() < Duration::from_millis(500) {}
+    };
+    thread::scope(|threads| {
+        threads.spawn(|| {
+            sched_setaffinity(None, &one_core).unwrap();
+            caller.set(gettid().as_raw_pid()).unwrap();
+            call();
+        });
+        threads.spawn(rival);
+    });
+}
+
+#[test]
+#[ignore = "needs real-time scheduling: run by scripts/test --full"]
+fn a_starved_threads_failed_write_cuts_nothing_off_and_its_truncation_does() {
+    let fail = |file: &File| assert!(from_bad_buffer(file).is_err());
+    let truncate = |file: &File| file.set_len(0).unwrap();
+    for (call, kept) in [(fail as fn(&File), 9000), (truncate, 0)] {
+        let place = Place::formatted("16M");
+        let (daemon, file) = (place.serve_with(&["--backend", "model"]), create(place.path("d/f")));
+        // The first such call also asks the daemon for other things.
+        call(&file);
+        let file = Client::attach(&file).unwrap().wrap(file);
+        file.write_all_at(&[1; 9000], 0).unwrap();
+        starved(&daemon, || call(file.get_ref()));
+        assert_eq!(whole(file.get_ref()).len(), kept);
+        assert_eq!(paths(&place.stats()).1, 1);
+        drop(file);
+        daemon.stop();
+    }
 }

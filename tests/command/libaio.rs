@@ -123,6 +123,14 @@ pub fn by_system_call(
     })
 }
 
+/// A write that fails before it reaches the daemon.
+pub fn from_bad_buffer(file: &File) -> io::Result<usize> {
+    one(file, true, &mut [0], 0, |context, requests| {
+        requests[0].aio_buf = 1;
+        context.submit(requests)
+    })
+}
+
 fn one(
     file: &File,
     writes: bool,

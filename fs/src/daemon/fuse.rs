@@ -1,11 +1,11 @@
 //! Translates FUSE requests into operations on the files.
 
 use std::ffi::OsStr;
-use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, Weak};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
+use std::{io, thread};
 
 use fuser::*;
 use moneta_abi::BLOCK_BYTES;
@@ -39,6 +39,10 @@ macro_rules! send {
             Err(fault) => $reply.error(Errno::from_i32(Fault::raw_os_error(fault))),
         }
     };
+}
+
+fn answer(reply: ReplyAttr, described: Outcome<(Duration, FileAttr)>) {
+    send!(reply, described, |(keep, attributes)| reply.attr(&keep, &attributes));
 }
 
 fn open(files: &mut Files, ino: Ino, flags: i32) -> Outcome<HandleId> {
@@ -151,7 +155,7 @@ impl Filesystem for Fuse {
                 accounts.count_kernel_request(handle, request.pid(), Asked::Call)
             });
         }
-        send!(reply, described, |(keep, attributes)| reply.attr(&keep, &attributes));
+        answer(reply, described);
     }
 
     fn setattr(
@@ -175,12 +179,7 @@ impl Filesystem for Fuse {
     ) {
         let time =
             |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { Time::now() };
-        let changed = self.with_files(|files| {
-            match (size, handle) {
-                (Some(size), Some(handle)) => files.truncate_open(handle.0, size, request.pid())?,
-                (Some(size), None) => files.truncate(ino, size)?,
-                (None, _) => {}
-            }
+        let change_the_rest = move |files: &mut Files| {
             if size.is_none() || mode.or(uid).or(gid).is_some() || atime.or(mtime).is_some() {
                 files.set_attributes(ino, |attributes| {
                     attributes.mode = mode.map_or(attributes.mode, |mode| {
@@ -193,8 +192,28 @@ impl Filesystem for Fuse {
                 })?;
             }
             describe(files, ino)
+        };
+        let cut = self.with_files(|files| match (size, handle) {
+            (Some(size), Some(handle)) => files.truncate_open(handle.0, size, request.pid()),
+            (Some(size), None) => files.truncate(ino, size).map(|()| None),
+            (None, _) => Ok(None),
         });
-        send!(reply, changed, |(keep, attributes)| reply.attr(&keep, &attributes));
+        let Ok(Some(doubt)) = cut else {
+            return answer(reply, cut.and_then(|_| self.with_files(change_the_rest)));
+        };
+        // Nobody else's request waits for this caller to get a core.
+        let fuse = Self(self.0.clone());
+        let finish = move || {
+            let changed = doubt.wait().and_then(|is_rollback| {
+                fuse.with_files(|files| {
+                    files.resolve(&doubt, is_rollback)?;
+                    change_the_rest(files)
+                })
+            });
+            answer(reply, changed);
+        };
+        // A reply that is dropped says `EIO`.
+        thread::Builder::new().name("fuse-cut".into()).spawn(finish).ok();
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
