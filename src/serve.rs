@@ -1,4 +1,4 @@
-use std::fs;
+use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -46,6 +46,8 @@ pub fn main(arguments: &Arguments) -> Result<()> {
 pub struct Serving {
     pub server: Server,
     running: Running,
+    /// The directory under the mount, locked until the image is closed.
+    _claim: Option<File>,
 }
 
 impl Serving {
@@ -100,6 +102,7 @@ pub fn start(
 ) -> Result<Serving> {
     let image = Image::open(path)?;
     prepare(dir)?;
+    let claim = File::open(dir).ok().filter(|dir| dir.try_lock_shared().is_ok());
     let cannot = || format!("cannot serve {}", path.display());
     // A board would first be loaded for nothing, and then be unable to save.
     if device.is_board() {
@@ -113,9 +116,15 @@ pub fn start(
     }
     let (absolute, running) = (path.canonicalize()?, device.start_file(image, path)?);
     match Server::start(running.driver(), &absolute, dir, trusted_users, events.on_end()) {
-        Ok(server) => Ok(Serving { server, running }),
+        Ok(server) => Ok(Serving { server, running, _claim: claim }),
         Err(error) => running.finish(Err(error)).with_context(cannot),
     }
+}
+
+/// A daemon's lock on its directory shows only while its mount does not cover that.
+pub fn is_starting_or_stopping(dir: &Path) -> bool {
+    dir.is_dir()
+        && File::open(dir).is_ok_and(|dir| matches!(dir.try_lock(), Err(TryLockError::WouldBlock)))
 }
 
 /// The daemon holds a descriptor for each client. Without this, some would go through the kernel.

@@ -1,8 +1,7 @@
 //! Finds or starts the daemon that a `run` uses.
 
 use std::path::{Path, PathBuf};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use moneta_abi::media::MAX_CONTROLLERS;
@@ -17,8 +16,11 @@ use crate::signals::{Event, Events};
 use crate::{format, note, serve, stats};
 
 const DEFAULT_IMAGE: &str = "moneta.img";
-/// How long to wait for another `run` that is starting or stopping a daemon on the same image.
-const HANDOVER: Duration = Duration::from_secs(3);
+const RETRY: Duration = Duration::from_millis(50);
+/// Three seconds' worth, for another `run` that is just beginning or ending on the same image.
+const BLIND_TRIES: u32 = 60;
+/// Two minutes' worth, for a daemon that is seen to be loading or saving its image.
+const MOST_TRIES: u32 = 2400;
 
 /// Joins the daemon that serves the directory, or starts one. A daemon that was started must be
 /// stopped even if joining it then failed.
@@ -42,7 +44,7 @@ pub fn ensure_served(
         serve::start(image, dir, device, &[], events)
     };
 
-    let started = Instant::now();
+    let (mut tries, mut blind_tries) = (0, 0);
     loop {
         let error: anyhow::Error = if stats::daemon_of(dir).is_some() {
             match join() {
@@ -66,10 +68,15 @@ pub fn ensure_served(
                 Err(error) => return Err(error),
             }
         };
-        if started.elapsed() > HANDOVER {
+        tries += 1;
+        if !serve::is_starting_or_stopping(dir) {
+            blind_tries += 1;
+        } else if tries - blind_tries == BLIND_TRIES {
+            note(format_args!("waiting for the daemon of {} to start or stop", dir.display()));
+        }
+        if blind_tries > BLIND_TRIES || tries > MOST_TRIES || is_interrupted(events, RETRY) {
             return Err(error);
         }
-        thread::sleep(Duration::from_millis(50));
     }
 }
 
@@ -119,9 +126,14 @@ pub fn wait_for_other_users(server: &Server, dir: &Path, events: &Events) {
                 dir.display()
             ));
         }
-        if matches!(events.receiver.recv_timeout(TICK), Ok(event) if !matches!(event, Event::Signal { number: libc::SIGCHLD, .. }))
-        {
+        if is_interrupted(events, TICK) {
             return;
         }
     }
+}
+
+/// Waits this long for a signal, or for the end of the daemon.
+fn is_interrupted(events: &Events, pause: Duration) -> bool {
+    let event = events.receiver.recv_timeout(pause);
+    event.is_ok_and(|event| !matches!(event, Event::Signal { number: libc::SIGCHLD, .. }))
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
+use crate::cluster::Daemon;
 use crate::support::*;
 
 /// Starts a script under `run` that prints a line and then waits for one.
@@ -109,6 +110,21 @@ fn runs_that_come_and_go_hand_the_directory_over() {
     };
     assert!((0..16).map(start).collect::<Vec<_>>().iter_mut().all(|run| run.wait().success()));
     assert_eq!(succeed(&mut place.run(&["ls", "d"])).lines().count(), 16);
+}
+
+#[test]
+fn a_run_waits_for_a_daemon_that_is_slow_to_start() {
+    let place = Place::formatted("4M");
+    // The daemon holds the image, and cannot mount it until its trace has a reader.
+    succeed(&mut place.command("mkfifo", &["trace"]));
+    let daemon = Daemon::start(&mut place.moneta(&["serve", "a.img", "d", "--trace", "trace"]), 0);
+    eventually("it has begun", || place.path("d").exists());
+    let mut run = Daemon::start(&mut place.run(&["touch", "d/f"]), 0);
+    run.hears("waiting for the daemon of d", 1);
+
+    let _reader = Process::spawn(place.command("cat", &["trace"]).stdout(Stdio::null()));
+    assert!(run.process.wait().success() && place.path("d/f").exists(), "{}", run.said());
+    daemon.stop();
 }
 
 #[test]
