@@ -42,24 +42,49 @@ fn writers_that_share_an_offset_never_overlap() {
     went!(paths, (1.., 390.., _, ..10));
 }
 
-#[test]
-fn a_reader_at_the_end_does_not_move_the_offset_under_a_writer() {
+/// One process writes while another repeats `read` on the same open.
+fn write_beside(read: fn(&File)) {
+    const WRITES: u64 = 20_000;
     let paths = same_as_host_on("model", |dir| {
         let (file, done) = (create(dir.join("f")), dir.join("done"));
         let (mut started, mut tell) = io::pipe().unwrap();
         let reader = forked(|| {
             tell.write_all(b"!").unwrap();
             while !done.exists() {
-                (0..100).for_each(|_| assert_eq!((&file).read(&mut [0; 4096]).unwrap(), 0));
+                read(&file);
             }
         });
         started.read_exact(&mut [0]).unwrap();
-        (0..2000).for_each(|_| (&file).write_all(b"ten bytes\n").unwrap());
+        (0..WRITES).for_each(|_| (&file).write_all(b"ten bytes\n").unwrap());
         create(&done);
         reader();
         see!(digest(&whole(&file)));
     });
-    went!(paths, (1, 2000, 0, 0));
+    went!(paths, (1, WRITES, 0, 0));
+}
+
+fn find_the_end(mut file: &File) {
+    assert_eq!(file.read(&mut [0; 100]).unwrap(), 0);
+}
+
+#[test]
+fn a_reader_at_the_end_does_not_move_the_offset_under_a_writer() {
+    write_beside(|file| (0..100).for_each(|_| find_the_end(file)));
+}
+
+#[test]
+fn a_new_reader_does_not_move_the_offset_under_a_writer() {
+    write_beside(|file| in_fork(|| find_the_end(file)));
+}
+
+#[test]
+fn a_reader_that_has_fallen_behind_does_not_move_the_offset_under_a_writer() {
+    write_beside(|file| {
+        find_the_end(file);
+        std::thread::sleep(std::time::Duration::from_millis(1));
+        // This brings the reader news of the size.
+        file.metadata().unwrap();
+    });
 }
 
 #[test]

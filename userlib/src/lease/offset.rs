@@ -1,7 +1,8 @@
 //! Claims on the file offset, which stays in the kernel and may be shared with anyone.
 //!
 //! One `lseek` claims a range atomically. But what a read claims beyond the end must be given back,
-//! and whoever uses the offset meanwhile skips bytes. So a read near the end looks before it claims.
+//! and whoever uses the offset meanwhile skips bytes. So a read looks before it claims, unless it
+//! follows a claim that was whole and left enough of the file for it.
 
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,7 +15,8 @@ use super::{Detour, Lease, total};
 /// What a lease has seen of its open's offset.
 #[derive(Default)]
 pub(super) struct Sightings {
-    /// Where its last claim ended.
+    /// Where its last claim ended. It is 0 before the first, and after one that met the end of the
+    /// file, where a writer may be moving the offset on.
     expected: AtomicU64,
     /// A claim has run past the end, so `expected` is no guide.
     has_misled: AtomicBool,
@@ -39,6 +41,16 @@ impl Claim {
         self.start + self.length as u64
     }
 
+    /// Gives back at once what lies beyond the end, and nothing else: others may have read past it.
+    fn trimmed(mut self, file: BorrowedFd, size: u64, is_fresh: bool) -> Self {
+        if is_fresh {
+            let inside = self.end().min(size).saturating_sub(self.start) as usize;
+            self.keep(file, inside);
+            self.length = inside;
+        }
+        self
+    }
+
     /// Gives back all but the bytes that were used.
     pub fn keep(self, file: BorrowedFd, used: usize) {
         if used < self.length {
@@ -55,7 +67,7 @@ fn usual(length: usize) -> Result<usize, Detour> {
 impl Lease {
     pub fn claim_to_write(&self, file: BorrowedFd, length: usize) -> Result<Claim, Detour> {
         self.admit(file, true)?;
-        Claim::take(file, usual(length)?).map(|claim| self.noted(claim))
+        Claim::take(file, usual(length)?).map(|claim| self.noted(claim, length))
     }
 
     /// Claims as much of `wanted` as the file has.
@@ -68,12 +80,13 @@ impl Lease {
         }
         let (mut size, mut is_fresh) = self.known_size()?;
         let left = |start: u64, size: u64| size.saturating_sub(start).min(wanted as u64) as usize;
-        if !has_misled.load(Relaxed) && left(expected.load(Relaxed), size) == wanted {
+        let expected = expected.load(Relaxed);
+        if expected != 0 && !has_misled.load(Relaxed) && left(expected, size) == wanted {
             let claim = Claim::take(file, wanted)?;
             if claim.end() > size {
                 has_misled.store(true, Relaxed);
             }
-            return Ok(self.trimmed(file, claim, size, is_fresh));
+            return Ok(self.noted(claim.trimmed(file, size, is_fresh), wanted));
         }
 
         // The size comes first, or a write through the same offset would look like bytes to read.
@@ -83,27 +96,17 @@ impl Lease {
             look = Claim::take(file, 0)?;
         }
         let claim = match left(look.start, size) {
-            0 => return Ok(self.noted(look)),
+            0 => return Ok(self.noted(look, wanted)),
             length => Claim::take(file, length)?,
         };
         if claim.end() > size {
             is_contended.store(true, Relaxed);
         }
-        Ok(self.trimmed(file, claim, size, is_fresh))
+        Ok(self.noted(claim.trimmed(file, size, is_fresh), wanted))
     }
 
-    /// Gives back at once what lies beyond the end, and nothing else: others may have read past it.
-    fn trimmed(&self, file: BorrowedFd, mut claim: Claim, size: u64, is_fresh: bool) -> Claim {
-        if is_fresh {
-            let inside = claim.end().min(size).saturating_sub(claim.start) as usize;
-            claim.keep(file, inside);
-            claim.length = inside;
-        }
-        self.noted(claim)
-    }
-
-    fn noted(&self, claim: Claim) -> Claim {
-        self.offset.expected.store(claim.end(), Relaxed);
+    fn noted(&self, claim: Claim, wanted: usize) -> Claim {
+        self.offset.expected.store(if claim.length == wanted { claim.end() } else { 0 }, Relaxed);
         claim
     }
 }
