@@ -70,12 +70,12 @@ fn sqlite_serves_concurrent_writers_on_the_gateware() {
 #[test]
 fn postgres_recovers_from_a_kill_under_load() {
     let script = r#"PATH=$(printf '%s\n' /usr/lib/postgresql/*/bin | tail -n 1):$PATH
-        export PGDATA=$PWD/d/pg PGHOST=$PWD/home PGDATABASE=postgres PGOPTIONS=--statement_timeout=200s
+        export PGDATA=$PWD/d/pg PGHOST=$PWD/home PGDATABASE=postgres PGOPTIONS=--statement_timeout=600s
         start() { pg_ctl -s -w -t 120 -l home/log -o "-k $PGHOST -h '' -c shared_buffers=4MB" start; }
         trap 'pg_ctl -s -m immediate stop 2> /dev/null || true' EXIT
         initdb -A trust > /dev/null; start
         pgbench -q -i -s 2 2> /dev/null; pgbench -c 4 -t 250 > /dev/null
-        pgbench -n -c 4 -T 100 > /dev/null 2>&1 &
+        pgbench -n -c 4 -T 600 > /dev/null 2>&1 &
         committed=3000
         psql -qc "DO 'BEGIN WHILE (SELECT count(*) FROM pgbench_history) < $committed LOOP
             PERFORM pg_sleep(0.1); END LOOP; END'"

@@ -158,7 +158,8 @@ fn tshark_decodes_the_frames_between_a_model_and_the_gateware() {
 
 #[test]
 fn another_node_takes_over_and_the_old_one_is_fenced_off() {
-    let (network, [b, c]) = Network::formatted("mirror = true", ["model"; 2]);
+    // With the usual time-out, a sync of a second would have a node dropped that is meant to stay.
+    let (network, [b, c]) = Network::formatted("mirror = true\ntimeout = '400ms'", ["model"; 2]);
     let mut a = network.serve(0, "--mount d --backend model");
     assert_eq!(network.add_note(0, "d"), "ok\n1\n");
 

@@ -1,6 +1,7 @@
 //! Programs on the back end that keeps real time.
 
 use std::os::unix::fs::FileExt;
+use std::sync::OnceLock;
 use std::thread;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use moneta_userlib::Client;
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use serde_json::Value;
 
-use crate::support::{MONETA, Place, Process, count, create, paths, refuse, succeed};
+use crate::support::{MONETA, Place, Process, count, create, eventually, paths, refuse, succeed};
 
 const MODEL: [&str; 2] = ["--backend", "model"];
 
@@ -125,8 +126,16 @@ fn a_daemon_that_is_held_up_reports_the_completion_as_late() {
 
     kill_process(pid, Signal::STOP).unwrap();
     waitid(WaitId::Pid(pid), WaitIdOptions::STOPPED).unwrap();
+    let reader = OnceLock::new();
     thread::scope(|scope| {
-        scope.spawn(|| file.read_exact_at(&mut [0; 7], 0).unwrap());
+        scope.spawn(|| {
+            reader.get_or_init(rustix::thread::gettid);
+            file.read_exact_at(&mut [0; 7], 0).unwrap();
+        });
+        let status = format!("/proc/{}/status", reader.wait().as_raw_pid());
+        eventually("the read is waiting", || {
+            !std::fs::read_to_string(&status).unwrap().contains("(running)")
+        });
         thread::sleep(Duration::from_secs(1));
         kill_process(pid, Signal::CONT).unwrap();
     });
