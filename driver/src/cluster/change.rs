@@ -17,8 +17,11 @@ use super::{ClusterError, Membership, Nodes};
 use crate::stopwatch::Stopwatch;
 use crate::{Device, Error, Result};
 
-/// A change starts again when a node goes, or another host makes one at the same time.
-const TRIES: usize = 8;
+/// A change starts again when a node goes, or another host begins one at the same time. Of hosts that
+/// all do, only one may get through at each try.
+const TRIES: usize = 4 * MAX_NODES;
+/// Time-outs for which a host lets another's change go first.
+const GIVING_WAY: u64 = 4 * mail::ATTEMPTS;
 /// A forced view outranks this many that the missing nodes may have had without it.
 const FORCED_VIEWS: u32 = 1 << 16;
 
@@ -79,10 +82,33 @@ impl Membership {
         Ok(nodes & self.watch.up())
     }
 
+    /// Surveys the nodes until no other host is changing them. A new epoch would make it start again,
+    /// and its next one would do the same to this host.
+    fn give_way(&mut self, device: &mut Device) -> Result<Nodes> {
+        let mut waited = Stopwatch::start(device.now_ns());
+        loop {
+            let members = self.survey(device, self.watch.up() - self.watch.barred)?;
+            let (states, latest) = (&self.watch.states, self.watch.latest_epoch(members));
+            let hosts =
+                (members - Nodes::only(self.node)).filter(|node| states[node].is(state::CLAIMED));
+            let entered = members.filter(|node| states[node].epoch() == latest);
+            let is_under_way = latest != 0
+                && hosts.has(author(latest))
+                && entered.iter().any(|node| !states[node].is(state::SERVING));
+            // An exclusive host does not share the cluster with such a one.
+            if !is_under_way
+                || self.exclusive
+                || waited.exceeds(GIVING_WAY * self.mail.timeout_ns, device.now_ns())
+            {
+                return Ok(members);
+            }
+        }
+    }
+
     /// The new view, and whether the last repair's findings still hold in it.
     fn try_change(&mut self, device: &mut Device, reason: Reason) -> Attempt<(View, bool)> {
         let force = reason == Reason::Join { force: true };
-        let members = self.survey(device, self.watch.up() - self.watch.barred)?;
+        let members = self.give_way(device)?;
         let memos = or_again!(self.read_memos(device, members));
         self.check_members(members, reason)?;
         memos.iter().try_for_each(|(_, view)| self.check_role(*view, reason))?;

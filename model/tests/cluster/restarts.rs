@@ -75,3 +75,18 @@ fn a_repair_is_made_stable_before_any_label_records_it() {
     }
     assert!(repairs > 0);
 }
+
+#[test]
+fn hosts_that_join_at_the_same_moment_all_get_in() {
+    let nodes = [0, 1, 2, 3, 4, 5];
+    for seed in 0..20 {
+        let mut rig = Rig::plan(Kind::Model, &nodes.map(|_| 1), seed).mirrored().start(&[0]);
+        assert_eq!(rig.write(0, 0, b"kept"), Status::Ok);
+        rig.restart(&nodes, |_| ());
+        // The usual one, since simulated time goes on while a host's thread has no core.
+        rig.cluster.timeout = None;
+        rig.join_at_once(&nodes);
+        rig.run_until_whole();
+        nodes.into_iter().for_each(|node| assert_eq!(rig.read(node, 0, 4).unwrap(), b"kept"));
+    }
+}

@@ -1,6 +1,8 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::PathBuf;
+use std::sync::Barrier;
+use std::thread;
 use std::time::Duration;
 
 use moneta_abi::counters::NetworkCounter;
@@ -150,6 +152,24 @@ impl Rig {
         joining.report = Some(Box::new(move |news| println!("host {node}: {news}")));
         change(&mut joining);
         device.join(&self.cluster, joining)?;
+        self.add_host(node, device)
+    }
+
+    /// Each on a thread of its own.
+    pub fn join_at_once(&mut self, nodes: &[usize]) {
+        let mut devices: Vec<Device> = nodes.iter().map(|&node| self.open(node)).collect();
+        let start = Barrier::new(nodes.len());
+        let join = |device: &mut Device| {
+            start.wait();
+            device.join(&self.cluster, Joining::default()).unwrap();
+        };
+        thread::scope(|threads| {
+            devices.iter_mut().for_each(|device| drop(threads.spawn(|| join(device))));
+        });
+        nodes.iter().zip(devices).for_each(|(&node, device)| self.add_host(node, device).unwrap());
+    }
+
+    fn add_host(&mut self, node: usize, mut device: Device) -> Result<()> {
         let channel = device.open_channel(Doorbells::Local)?;
         let blocks = device
             .regions()
