@@ -4,12 +4,19 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
+use rustix::time::{ClockId, clock_gettime};
+
 pub type Uid = u32;
 
-/// After each request, its user waits this many times as long as it took.
+/// After each request, its user waits this many times as long as it was worked on.
 const REST_PER_WORK: u32 = 9;
 /// A user may be this far in debt before waiting, so that a burst of new processes is not slowed.
 const CREDIT: Duration = Duration::from_millis(50);
+
+/// How long this thread has run. A wait for another's `fsync` is not the asker's doing.
+pub fn time_worked() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+}
 
 pub struct Shares {
     owner: Uid,
@@ -36,10 +43,10 @@ impl Shares {
         if self.is_unlimited(user) { free > 0 } else { own < free }
     }
 
-    pub fn charge(&mut self, user: Uid, started: Instant, ended: Instant) {
+    pub fn charge(&mut self, user: Uid, started: Instant, work: Duration) {
         self.paid_at.retain(|_, paid_at| *paid_at > started);
         if !self.is_unlimited(user) {
-            *self.paid_at.entry(user).or_insert(started) += (ended - started) * (1 + REST_PER_WORK);
+            *self.paid_at.entry(user).or_insert(started) += work * (1 + REST_PER_WORK);
         }
     }
 
@@ -78,8 +85,9 @@ mod tests {
     #[test]
     fn slow_requests_make_only_their_own_user_wait() {
         let (mut shares, start) = (Shares::new(500), Instant::now());
-        let end = start + Duration::from_millis(100);
-        [500, 1000].into_iter().for_each(|user| shares.charge(user, start, end));
+        let work = Duration::from_millis(100);
+        let end = start + work;
+        [500, 1000].into_iter().for_each(|user| shares.charge(user, start, work));
         let rests = [500, 1000, 1001].map(|user| shares.rest(user, end));
         assert_eq!(rests, [None, Some(Duration::from_millis(850)), None]);
         assert_eq!(shares.rest(1000, start + Duration::from_secs(1)), None);

@@ -24,7 +24,7 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::Daemon;
 use super::accounts::{AccountId, EVERYTHING, Owner};
-use super::shares::{Shares, Uid, greediest};
+use super::shares::{Shares, Uid, greediest, time_worked};
 use crate::open::ClientKey;
 use crate::{Outcome, io_failure};
 
@@ -121,10 +121,11 @@ impl Peers {
                 if self.shares.rest(user, started).is_some() {
                     continue;
                 }
+                let before = time_worked();
                 if self.answer(index).is_err() {
                     self.daemon.accounts.lock().unwatch(self.connections.remove(index).account);
                 }
-                self.shares.charge(user, started, Instant::now());
+                self.shares.charge(user, started, time_worked() - before);
             }
             if own[1] {
                 self.accept(listening);
