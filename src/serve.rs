@@ -1,5 +1,7 @@
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use moneta_fs::Server;
@@ -102,7 +104,7 @@ pub fn start(
 ) -> Result<Serving> {
     let image = Image::open(path)?;
     prepare(dir)?;
-    let claim = File::open(dir).ok().filter(|dir| dir.try_lock_shared().is_ok());
+    let claim = claim(dir);
     let cannot = || format!("cannot serve {}", path.display());
     // A board would first be loaded for nothing, and then be unable to save.
     if device.is_board() {
@@ -119,6 +121,19 @@ pub fn start(
         Ok(server) => Ok(Serving { server, running, _claim: claim }),
         Err(error) => running.finish(Err(error)).with_context(cannot),
     }
+}
+
+/// Without the lock a daemon still works, and only `run` has less patience with it.
+fn claim(dir: &Path) -> Option<File> {
+    let dir = File::open(dir).ok()?;
+    // One who looks for the lock holds it for a moment.
+    for _ in 0..100 {
+        match dir.try_lock_shared() {
+            Err(TryLockError::WouldBlock) => thread::sleep(Duration::from_millis(10)),
+            locked => return locked.ok().map(|()| dir),
+        }
+    }
+    None
 }
 
 /// A daemon's lock on its directory shows only while its mount does not cover that.
