@@ -108,7 +108,7 @@ fn exercise(files: &mut Files) {
             let handle = files.open(ino, Rights::READ_WRITE, false).unwrap();
             let size = files.current(ino).unwrap().attributes.size;
             files.read(handle, size.saturating_sub(9000), 20_000).ok();
-            files.write(handle, None, b"more").ok();
+            files.write(handle, size, b"more").ok();
             files.truncate(ino, size / 2).ok();
             files.release(handle).unwrap();
             files

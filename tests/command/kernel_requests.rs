@@ -234,6 +234,14 @@ fn a_write_that_fails_in_the_kernel_cuts_nothing_off_and_a_truncation_does() {
     daemon.stop();
 }
 
+struct Resume(Pid);
+
+impl Drop for Resume {
+    fn drop(&mut self) {
+        kill_process(self.0, Signal::CONT).unwrap();
+    }
+}
+
 /// Runs `call` in a thread that is awake, but has no core, when the daemon gets its request.
 fn starved(daemon: &Process, call: impl FnOnce() + Send) {
     let (daemon, mut one_core) = (Pid::from_child(&daemon.0), CpuSet::new());
@@ -244,6 +252,8 @@ fn starved(daemon: &Process, call: impl FnOnce() + Send) {
 
     let caller = OnceLock::new();
     let rival = || {
+        // Also if this thread fails, or the caller would never end.
+        let resume = Resume(daemon);
         let caller: i32 = *caller.wait();
         eventually("the request is sent", || {
             fs::read(format!("/proc/{caller}/wchan")).unwrap() == b"request_wait_answer"
@@ -257,7 +267,7 @@ fn starved(daemon: &Process, call: impl FnOnce() + Send) {
                 libc::syscall(libc::SYS_tgkill, std::process::id(), caller, libc::SIGURG),
             ]
         };
-        kill_process(daemon, Signal::CONT).unwrap();
+        drop(resume);
         assert_eq!(results, [0; 2], "this test needs real-time scheduling");
         let started = Instant::now();
         while started.elapsed() < Duration::from_millis(500) {}
@@ -275,7 +285,7 @@ fn starved(daemon: &Process, call: impl FnOnce() + Send) {
 #[test]
 #[ignore = "needs real-time scheduling: run by scripts/test --full"]
 fn a_starved_threads_failed_write_cuts_nothing_off_and_its_truncation_does() {
-    let fail = |file: &File| assert!(from_bad_buffer(file).is_err());
+    let fail = |file: &File| assert!(from_bad_buffer(file, 1 << 20).is_err());
     let truncate = |file: &File| file.set_len(0).unwrap();
     for (call, kept) in [(fail as fn(&File), 9000), (truncate, 0)] {
         let place = Place::formatted("16M");

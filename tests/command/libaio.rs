@@ -117,17 +117,19 @@ pub fn by_system_call(
     data: &mut [u8],
     offset: u64,
 ) -> io::Result<usize> {
-    // SAFETY: `one` waits for the request.
-    one(file, writes, data, offset, |context, requests| unsafe {
-        libc::syscall(libc::SYS_io_submit, context.0, 1, &requests.as_mut_ptr()) as c_int
-    })
+    one(file, writes, data, offset, submit_unseen)
 }
 
-/// A write that fails before it reaches the daemon.
-pub fn from_bad_buffer(file: &File) -> io::Result<usize> {
-    one(file, true, &mut [0], 0, |context, requests| {
+fn submit_unseen(context: &Context, requests: &mut [iocb]) -> c_int {
+    // SAFETY: `one` waits for the request.
+    unsafe { libc::syscall(libc::SYS_io_submit, context.0, 1, &requests.as_mut_ptr()) as c_int }
+}
+
+/// A write, unseen by the library, that fails before it reaches the daemon.
+pub fn from_bad_buffer(file: &File, offset: u64) -> io::Result<usize> {
+    one(file, true, &mut [0], offset, |context, requests| {
         requests[0].aio_buf = 1;
-        context.submit(requests)
+        submit_unseen(context, requests)
     })
 }
 

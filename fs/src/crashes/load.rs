@@ -152,7 +152,7 @@ impl<'a> Load<'a> {
     fn write(&mut self, ino: Ino, offset: usize, length: usize) -> Done {
         let (handle, bytes) = (self.handle(ino), self.fill(ino, offset, length));
         self.files
-            .write(handle, Some(offset as u64), &bytes)
+            .write(handle, offset as u64, &bytes)
             .ok()
             .map(|written| assert_eq!(written, length))
     }

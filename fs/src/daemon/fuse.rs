@@ -426,7 +426,7 @@ impl Filesystem for Fuse {
             files.note_appending(handle, appends)?;
             let end = offset.saturating_add(data.len() as u64);
             let written = files
-                .write(handle, (!appends).then_some(offset), data)
+                .write(handle, offset, data)
                 .inspect_err(|_| files.note_failed_write(ino, end, request.pid()))?;
             // The kernel sends no sync of its own after an uncached write.
             if flags & libc::O_DSYNC != 0 {

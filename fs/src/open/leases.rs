@@ -214,7 +214,7 @@ impl Files {
                 lease.quiet_until
             });
             self.volume.note_written(ino, end, time)?;
-            file.sizes.direct_end = file.sizes.direct_end.max(end);
+            file.sizes.unseen_end = file.sizes.unseen_end.max(end);
         }
 
         let (leases, size) = (file.leases.each.values(), self.volume.inode(ino)?.attributes.size);

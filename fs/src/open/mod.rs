@@ -170,12 +170,16 @@ impl Files {
         self.volume.read(ino, offset, length)
     }
 
-    /// Writes at `offset`, or without one at the end: the kernel's idea of the size may be stale.
-    pub fn write(&mut self, handle: HandleId, offset: Option<u64>, data: &[u8]) -> Outcome<usize> {
-        let ino = self.handle(handle)?.ino;
-        let (offset, written) = self.store(ino, offset, data)?;
-        self.served.note_written_around(ino, offset, written);
+    /// If the open appends, `offset` is only the kernel's idea of the end, which may be stale.
+    pub fn write(&mut self, handle: HandleId, offset: u64, data: &[u8]) -> Outcome<usize> {
+        let Handle { ino, appends, .. } = self.handle(handle)?;
+        let (start, written) = self.store(ino, (!appends).then_some(offset), data)?;
+        self.served.note_written_around(ino, start, written);
         self.note_kernel_size(ino, |size| size.max(offset + written as u64));
+        if start != offset {
+            let sizes = &mut self.open.get_mut(&ino).expect("a handle's file is open").sizes;
+            sizes.unseen_end = sizes.unseen_end.max(start + written as u64);
+        }
         Ok(written)
     }
 
@@ -224,7 +228,7 @@ impl Files {
         self.exclusively(ino, |volume| volume.truncate(ino, size))?;
         self.open
             .entry(ino)
-            .and_modify(|file| file.sizes.direct_end = size.min(file.sizes.direct_end));
+            .and_modify(|file| file.sizes.unseen_end = size.min(file.sizes.unseen_end));
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use std::{iter, thread};
 
 use rustix::io::Errno;
 
-use super::{Files, Handle, HandleId};
+use super::{Files, HandleId};
 use crate::Outcome;
 use crate::format::Ino;
 use crate::process::{self, Awake};
@@ -21,8 +21,8 @@ const LOOKS: usize = 6000;
 pub(super) struct Sizes {
     /// The size that the kernel last heard of.
     known_to_kernel: u64,
-    /// The furthest that a direct write has reached since the last cut.
-    pub direct_end: u64,
+    /// The furthest that a write has reached behind the kernel's back since the last cut.
+    pub unseen_end: u64,
     /// Whose write beyond `known_to_kernel` last failed. The kernel allows one such write at a time.
     failed_thread: Option<u32>,
 }
@@ -86,14 +86,10 @@ impl Files {
         size: u64,
         thread: u32,
     ) -> Outcome<Option<Doubt>> {
-        let Handle { ino, needs_size, .. } = self.handle(handle)?;
-        // Others' writes move the kernel's size for such an open, perhaps since this request set out.
-        let is_kept_informed = needs_size || !self.open[&ino].leases.any_through(handle);
+        let ino = self.handle(handle)?.ino;
         let sizes = self.final_sizes(ino)?;
         let has_failed = sizes.failed_thread.take() == Some(thread);
-        let is_in_doubt = size < sizes.direct_end
-            && (has_failed || is_kept_informed || size == sizes.known_to_kernel);
-        if !is_in_doubt {
+        if size >= sizes.unseen_end {
             return self.truncate(ino, size).map(|()| None);
         }
         let doubt = Doubt { handle, size, thread, has_failed };
@@ -105,11 +101,11 @@ impl Files {
 
     pub fn resolve(&mut self, doubt: &Doubt, is_rollback: bool) -> Outcome<()> {
         let ino = self.handle(doubt.handle)?.ino;
-        let kept = if is_rollback { self.final_sizes(ino)?.direct_end } else { 0 };
+        let kept = if is_rollback { self.final_sizes(ino)?.unseen_end } else { 0 };
         self.truncate(ino, doubt.size.max(kept))
     }
 
-    /// Ends the file's leases, which could move `direct_end`.
+    /// Ends the file's leases, which could move `unseen_end`.
     fn final_sizes(&mut self, ino: Ino) -> Outcome<&mut Sizes> {
         self.end_leases(ino, |_| true)?;
         Ok(&mut self.open.get_mut(&ino).expect("a handle's file is open").sizes)
