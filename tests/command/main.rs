@@ -2,6 +2,7 @@
 //! programs that `scripts/test` installs, and fail if one is missing.
 
 mod asynchronous;
+mod bystanders;
 mod check;
 mod client;
 mod cluster;

@@ -77,14 +77,41 @@ fn a_new_reader_does_not_move_the_offset_under_a_writer() {
     write_beside(|file| in_fork(|| find_the_end(file)));
 }
 
+fn fall_behind(file: &File) {
+    std::thread::sleep(std::time::Duration::from_millis(1));
+    // This brings the reader news of the size.
+    file.metadata().unwrap();
+}
+
 #[test]
 fn a_reader_that_has_fallen_behind_does_not_move_the_offset_under_a_writer() {
     write_beside(|file| {
         find_the_end(file);
-        std::thread::sleep(std::time::Duration::from_millis(1));
-        // This brings the reader news of the size.
-        file.metadata().unwrap();
+        fall_behind(file);
     });
+}
+
+#[test]
+fn a_reader_that_also_writes_does_not_move_the_offset_under_a_writer() {
+    let paths = same_as_host_on("model", |dir| {
+        let (file, done) = (create(dir.join("f")), dir.join("done"));
+        let reader = forked(|| {
+            for _ in 0..100 {
+                (&file).write_all(b"ten bytes\n").unwrap();
+                fall_behind(&file);
+                find_the_end(&file);
+            }
+            create(&done);
+        });
+        let mut records = 100;
+        while records < 100_000 && (records % 100 != 0 || !done.exists()) {
+            (&file).write_all(b"ten bytes\n").unwrap();
+            records += 1;
+        }
+        reader();
+        see!(whole(&file) == b"ten bytes\n".repeat(records));
+    });
+    went!(paths, (1, 100.., 0, 0));
 }
 
 #[test]

@@ -8,11 +8,10 @@ use std::os::fd::BorrowedFd;
 
 use libc::{DIR, FILE, iovec, off_t, rlimit, size_t, ssize_t, timespec};
 use moneta_abi::control::Call;
-use moneta_userlib::internal::Lease;
 
 use crate::descriptors::{self, Known};
 use crate::kernel_size::{self, announce};
-use crate::process::{self, may_forget, with_lease};
+use crate::process::{self, may_forget, with_lease, with_offset};
 use crate::transfer::Direction::{Read, Write};
 use crate::transfer::{Direction, reads_directly, single, transfer};
 use crate::{aio, next};
@@ -118,16 +117,17 @@ hooks! {
     }
 
     fn [lseek, lseek64](fd: c_int, offset: off_t, whence: c_int) -> off_t {
-        // The kernel would ask the daemon for the size. PostgreSQL seeks so for each page that it adds.
-        let from_end = || {
-            let size = with_lease(BorrowedFd::borrow_raw(fd), Lease::exact_size).ok()?;
-            off_t::try_from(size).ok()?.checked_add(offset)
-        };
-        let may_be_leased = descriptors::known(fd) != Known::Elsewhere;
-        match (whence == libc::SEEK_END && may_be_leased).then(from_end).flatten() {
+        if whence != libc::SEEK_END || descriptors::known(fd) == Known::Elsewhere {
+            return next::lseek(fd, offset, whence);
+        }
+        let file = BorrowedFd::borrow_raw(fd);
+        // The kernel would ask the daemon, and might discard the reply. PostgreSQL seeks so for each
+        // page that it adds.
+        let from_end = || off_t::try_from(with_lease(file, |lease| lease.exact_size(file)).ok()?).ok()?.checked_add(offset);
+        with_offset(file, || match from_end() {
             Some(place) => next::lseek(fd, place, libc::SEEK_SET),
             None => next::lseek(fd, offset, whence),
-        }
+        })
     }
 
     fn [readv](fd: c_int, list: *const iovec, count: c_int) -> ssize_t {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use libc::{dl_phdr_info, off_t};
 use moneta_abi::control::Call;
-use moneta_userlib::internal::{Daemon, call};
+use moneta_userlib::internal::{Daemon, call, refresh_kernel_size};
 
 use crate::descriptors::{self, Known};
 use crate::process::is_owner;
@@ -25,14 +25,14 @@ static IS_ALWAYS_NEEDED: AtomicBool = AtomicBool::new(false);
 pub fn refresh(fd: c_int) {
     if descriptors::known(fd) != Known::Elsewhere {
         // SAFETY: the descriptor is not negative, and a closed one only fails.
-        rustix::fs::fstat(unsafe { BorrowedFd::borrow_raw(fd) }).ok();
+        refresh_kernel_size(unsafe { BorrowedFd::borrow_raw(fd) });
     }
 }
 
 /// Tells a file's daemon that an open now relies on the size that the kernel knows, and updates that.
 pub fn announce(file: BorrowedFd, news: Call) {
     if Daemon::serving(file).is_some() && call(file, news).is_ok() {
-        rustix::fs::fstat(file).ok();
+        refresh_kernel_size(file);
     }
 }
 

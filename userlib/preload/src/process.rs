@@ -39,6 +39,7 @@ thread_local! {
     static INSIDE: Cell<bool> = const { Cell::new(false) };
     /// `INSIDE` was set by a `vfork` child that ran on this thread's memory.
     static LENT: Cell<bool> = const { Cell::new(false) };
+    static HAS_OFFSET: Cell<bool> = const { Cell::new(false) };
 }
 
 fn pid() -> i32 {
@@ -89,7 +90,12 @@ pub fn start() {
     }
 }
 
-type Entry = RwLock<Option<Lease>>;
+#[derive(Default)]
+struct Entry {
+    lease: RwLock<Option<Lease>>,
+    /// Taken before `lease`.
+    offset: Mutex<()>,
+}
 
 struct Process {
     /// `None` for a daemon that had no channel to give.
@@ -172,7 +178,7 @@ fn learn(file: BorrowedFd) {
             }
         };
         let entry = Process::existing()?.entry(file.as_raw_fd());
-        *entry.write().unwrap_or_else(PoisonError::into_inner) = Some(lease);
+        *entry.lease.write().unwrap_or_else(PoisonError::into_inner) = Some(lease);
         Some(Known::Leased)
     };
     let known = if IS_DIVIDED.load(Relaxed) { None } else { leased() };
@@ -189,7 +195,7 @@ pub fn with_ready_lease<T>(fd: c_int, transfer: impl FnOnce(&Lease) -> Option<T>
     if INSIDE.replace(true) {
         return None;
     }
-    let done = match &*entry.read().unwrap_or_else(PoisonError::into_inner) {
+    let done = match &*entry.lease.read().unwrap_or_else(PoisonError::into_inner) {
         Some(lease) => transfer(lease),
         None => None,
     };
@@ -214,6 +220,7 @@ pub fn with_lease<T>(
         (Known::Elsewhere, _) => Err(Detour::Kernel),
         (Known::Leased, Some(process)) => process
             .entry(fd)
+            .lease
             .read()
             .unwrap_or_else(PoisonError::into_inner)
             .as_ref()
@@ -230,4 +237,21 @@ pub fn with_lease<T>(
     }
     INSIDE.set(false);
     result.map_err(|detour| if detour == Detour::Stale { Detour::Kernel } else { detour })
+}
+
+/// Runs `work` while no other thread is at the descriptor's offset, as the kernel would. A direct write
+/// moves the offset before the size, so a seek to the end in between would move it back.
+pub fn with_offset<T>(file: BorrowedFd, work: impl FnOnce() -> T) -> T {
+    let fd = file.as_raw_fd();
+    let leasing = || Process::existing().filter(|_| descriptors::known(fd) == Known::Leased);
+    let process = leasing().or_else(|| with_lease(file, |_| Ok(())).ok().and_then(|()| leasing()));
+    // A signal handler must not wait for the thread that it has interrupted.
+    let Some(process) = process.filter(|_| !INSIDE.get() && !HAS_OFFSET.replace(true)) else {
+        return work();
+    };
+    let held = process.entry(fd).offset.lock();
+    let result = work();
+    drop(held);
+    HAS_OFFSET.set(false);
+    result
 }

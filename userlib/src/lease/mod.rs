@@ -22,6 +22,7 @@ use rustix::time::ClockId;
 use crate::channel::{Slot, is_gone, nanoseconds};
 use crate::daemon::{Daemon, Identity, call};
 use crate::extents::{Extent, Extents};
+use crate::kernel_size::refresh_kernel_size;
 use crate::{Client, vectored};
 pub use offset::Claim;
 
@@ -98,7 +99,7 @@ impl Lease {
             withheld_calls: (is_withheld && allows(OFlags::WRONLY)).then(AtomicU64::default),
             extents: RwLock::default(),
             identity: OnceLock::new(),
-            offset: offset::Sightings::default(),
+            offset: offset::Sightings::new(!allows(OFlags::WRONLY)),
         })
     }
 
@@ -216,20 +217,15 @@ impl Lease {
         end: u64,
     ) -> Result<(), Detour> {
         region.word(self.slot.written_at()).store(time, Relaxed);
-        if region.word(self.slot.written_end()).fetch_max(end, SeqCst) < end
-            && region.word(self.slot.is_watched()).load(SeqCst) != 0
-        {
-            self.tell_kernel_of_growth(file, region, end);
+        // Read first: the daemon may take this write's end in at any time, and not tell the kernel.
+        let size = region.word(self.slot.size()).load(SeqCst) & !LeaseSlot::SIZE_IS_EXACT;
+        region.word(self.slot.written_end()).fetch_max(end, SeqCst);
+        // Otherwise the daemon may have missed the growth. After this the write is done for good.
+        self.standing()?;
+        if end > size && region.word(self.slot.is_watched()).load(SeqCst) != 0 {
+            refresh_kernel_size(file);
         }
-        // Otherwise the daemon may have missed the growth.
-        self.standing().map(drop)
-    }
-
-    #[cold]
-    fn tell_kernel_of_growth(&self, file: BorrowedFd, region: &Region, end: u64) {
-        if end > region.word(self.slot.size()).load(SeqCst) & !LeaseSlot::SIZE_IS_EXACT {
-            rustix::fs::fstat(file).ok();
-        }
+        Ok(())
     }
 
     /// A size that the file has reached, and whether it is exact. The slot may have gone to another
@@ -246,10 +242,9 @@ impl Lease {
         self.standing().map(|_| size)
     }
 
-    /// The file's size, if no other process can have changed it unseen.
-    pub fn exact_size(&self) -> Result<u64, Detour> {
-        self.known_size()
-            .and_then(|(size, is_exact)| is_exact.then_some(size).ok_or(Detour::Kernel))
+    /// It asks the daemon only if another open could have extended the file unseen.
+    pub fn exact_size(&self, file: BorrowedFd) -> Result<u64, Detour> {
+        self.size(file, u64::MAX)
     }
 
     /// The file's size, or any that it has reached if that is at least `enough`.

@@ -1,8 +1,8 @@
 //! Claims on the file offset, which stays in the kernel and may be shared with anyone.
 //!
 //! One `lseek` claims a range atomically. But what a read claims beyond the end must be given back,
-//! and whoever uses the offset meanwhile skips bytes. So a read looks before it claims, unless it
-//! follows a claim that was whole and left enough of the file for it.
+//! and whoever uses the offset meanwhile skips bytes. So a read looks before it claims. It may
+//! guess only on an open that cannot write, after a whole claim that left enough of the file.
 
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,13 +15,18 @@ use super::{Detour, Lease, total};
 /// What a lease has seen of its open's offset.
 #[derive(Default)]
 pub(super) struct Sightings {
-    /// Where its last claim ended. It is 0 before the first, and after one that met the end of the
-    /// file, where a writer may be moving the offset on.
+    /// Where its last read ended, or 0 if there was none or it met the end of the file.
     expected: AtomicU64,
-    /// A claim has run past the end, so `expected` is no guide.
-    has_misled: AtomicBool,
+    /// No write could be misplaced by a wrong guess, and no guess has run past the end.
+    may_guess: AtomicBool,
     /// Someone has pushed a claim past the end after the look. Only the kernel makes those one step.
     is_contended: AtomicBool,
+}
+
+impl Sightings {
+    pub fn new(is_read_only: bool) -> Self {
+        Self { may_guess: is_read_only.into(), ..Self::default() }
+    }
 }
 
 /// The range that the offset has been moved past.
@@ -67,12 +72,12 @@ fn usual(length: usize) -> Result<usize, Detour> {
 impl Lease {
     pub fn claim_to_write(&self, file: BorrowedFd, length: usize) -> Result<Claim, Detour> {
         self.admit(file, true)?;
-        Claim::take(file, usual(length)?).map(|claim| self.noted(claim, length))
+        Claim::take(file, usual(length)?)
     }
 
     /// Claims as much of `wanted` as the file has.
     pub fn claim_to_read(&self, file: BorrowedFd, wanted: usize) -> Result<Claim, Detour> {
-        let Sightings { expected, has_misled, is_contended } = &self.offset;
+        let Sightings { expected, may_guess, is_contended } = &self.offset;
         self.admit(file, false)?;
         let wanted = usual(wanted)?;
         if is_contended.load(Relaxed) {
@@ -81,10 +86,10 @@ impl Lease {
         let (mut size, mut is_fresh) = self.known_size()?;
         let left = |start: u64, size: u64| size.saturating_sub(start).min(wanted as u64) as usize;
         let expected = expected.load(Relaxed);
-        if expected != 0 && !has_misled.load(Relaxed) && left(expected, size) == wanted {
+        if expected != 0 && may_guess.load(Relaxed) && left(expected, size) == wanted {
             let claim = Claim::take(file, wanted)?;
             if claim.end() > size {
-                has_misled.store(true, Relaxed);
+                may_guess.store(false, Relaxed);
             }
             return Ok(self.noted(claim.trimmed(file, size, is_fresh), wanted));
         }
@@ -92,7 +97,7 @@ impl Lease {
         // The size comes first, or a write through the same offset would look like bytes to read.
         let mut look = Claim::take(file, 0)?;
         if left(look.start, size) < wanted && !is_fresh {
-            (size, is_fresh) = (self.size(file, u64::MAX)?, true);
+            (size, is_fresh) = (self.exact_size(file)?, true);
             look = Claim::take(file, 0)?;
         }
         let claim = match left(look.start, size) {
