@@ -16,11 +16,11 @@ use crate::libaio::from_bad_buffer;
 use crate::support::*;
 use crate::{see, went};
 
-const ROUNDS: u64 = 300;
+const ROUNDS: u64 = 1000;
 const RECORD: &[u8] = b"ten bytes\n";
 
-/// Each round extends a file directly and then calls `next` with the size. Another process keeps asking
-/// for the size and overwriting the start through the kernel, so Linux discards replies to `fstat`.
+/// Each round extends a file directly and then calls `next` with the size. Another process keeps using
+/// the file through the kernel, which then discards replies with the size, or applies old ones late.
 fn beside_a_bystander(next: impl Fn(&File, &Path, u64)) {
     let paths = same_as_host_on("model", |dir| {
         let (path, done) = (dir.join("f"), dir.join("done"));
@@ -35,6 +35,7 @@ fn beside_a_bystander(next: impl Fn(&File, &Path, u64)) {
                 for _ in 0..20 {
                     fs::metadata(&path).unwrap();
                     rustix::io::pwrite(&file, b"x", 0).unwrap();
+                    rustix::fs::fchmod(&file, rustix::fs::Mode::RWXU).unwrap();
                 }
             }
         });
@@ -104,19 +105,43 @@ fn a_write_that_fails_cuts_no_append_off() {
 }
 
 #[test]
-fn threads_that_seek_to_the_end_and_write_lose_nothing() {
-    let paths = same_as_host_on("model", |dir| {
+fn an_append_on_a_new_open_leaves_its_offset_at_the_end() {
+    beside_a_bystander(|_, path, size| {
+        let mut file = File::options().append(true).open(path).unwrap();
+        file.write_all(b"more").unwrap();
+        assert_eq!(file.stream_position().unwrap(), size + 4);
+    });
+}
+
+/// Two threads keep seeking to the end of one descriptor and writing.
+fn log_from_threads(prepare: impl FnOnce()) -> Option<Paths> {
+    same_as_host_on("model", |dir| {
+        prepare();
         let (file, start) = (create(dir.join("f")), Barrier::new(2));
         let log = || {
             start.wait();
-            for _ in 0..10 * ROUNDS {
+            for _ in 0..3 * ROUNDS {
                 (&file).seek(SeekFrom::End(0)).and_then(|_| (&file).write_all(RECORD)).unwrap();
             }
         };
         thread::scope(|threads| drop([(); 2].map(|()| threads.spawn(log))));
         see!(digest(&whole(&file)));
+    })
+}
+
+#[test]
+fn threads_that_seek_to_the_end_and_write_lose_nothing() {
+    went!(log_from_threads(|| ()), (1, 6000, 0, 0));
+}
+
+#[test]
+fn threads_whose_writes_go_through_the_kernel_lose_nothing_either() {
+    let limit = libc::rlimit { rlim_cur: 1 << 30, rlim_max: 1 << 30 };
+    let paths = log_from_threads(|| {
+        // SAFETY: the limit outlasts the call.
+        assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_FSIZE, &raw const limit) }, 0);
     });
-    went!(paths, (1, 6000, 0, 0));
+    went!(paths, (1, 0, 0, 6000));
 }
 
 #[test]
@@ -133,8 +158,8 @@ fn a_write_that_another_has_read_and_cut_off_stays_away() {
         }
         return;
     }
-    // The write ends with an `fstat`, which is held up.
-    let line = "strace -f -o /dev/null -e trace=fstat -e inject=fstat:delay_exit=50000";
+    // The write ends by telling the kernel of the growth, which is held up.
+    let line = "strace -f -o /dev/null -e trace=lseek -e inject=lseek:delay_exit=50000";
     let place = Place::formatted("16M");
     let mut run = place.run_on("model", &line.split(' ').collect::<Vec<_>>());
     succeed(in_child(run.args(this_test()), &place.path("d")));

@@ -1,4 +1,7 @@
 //! Brings the size that the kernel knows up to date. A direct write moves only the daemon's.
+//!
+//! `fstat` gives the true size, but is not enough. Linux discards its reply if another call on the file
+//! overlaps it, and the late reply to a `chmod` or a `link` sets the size back.
 
 use std::os::fd::BorrowedFd;
 
@@ -7,21 +10,26 @@ use rustix::fs::{AtFlags, SeekFrom, StatxFlags, fstat, seek, statx};
 /// Two are enough, unless asynchronous writes keep ending meanwhile.
 const MOST_TRIES: usize = 1000;
 
-/// `fstat` gives the true size, but Linux does not keep it if another call on the file has overlapped.
+/// The file must be on an array.
 pub fn refresh_kernel_size(file: BorrowedFd) {
-    let knows = |size| {
-        let cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-        statx(file, c"", cached, StatxFlags::SIZE).ok().is_none_or(|known| known.stx_size >= size)
-    };
+    raise_kernel_size(file, true_size(file));
+}
+
+/// The same, for a size that the file is known to have reached.
+#[cold]
+pub(crate) fn raise_kernel_size(file: BorrowedFd, mut size: u64) {
+    let cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
     for _ in 0..MOST_TRIES {
-        let size = fstat(file).map_or(0, |about| about.st_size as u64);
-        if knows(size) {
-            return;
-        }
-        // This asks with the kernel's writes locked out, and then fails without moving the offset.
+        // This asks for the size under the inode's lock, and then fails without moving the offset.
         seek(file, SeekFrom::End(i64::MIN)).ok();
-        if knows(size) {
+        if statx(file, c"", cached, StatxFlags::SIZE).ok().is_none_or(|it| it.stx_size >= size) {
             return;
         }
+        // It may have been cut.
+        size = size.min(true_size(file));
     }
+}
+
+fn true_size(file: BorrowedFd) -> u64 {
+    fstat(file).map_or(0, |about| about.st_size as u64)
 }

@@ -144,13 +144,8 @@ impl Filesystem for Fuse {
         handle: Option<FileHandle>,
         reply: ReplyAttr,
     ) {
-        let mut asker = handle.map(|handle| handle.0);
-        let described = self.with_files(|files| {
-            // The library reports growth with `fstat`, which names no handle.
-            asker = asker.or_else(|| files.reporting_growth(ino.0));
-            describe(files, ino.0)
-        });
-        if let Some(handle) = asker {
+        let described = self.with_files(|files| describe(files, ino.0));
+        if let Some(FileHandle(handle)) = handle {
             self.account(|accounts| {
                 accounts.count_kernel_request(handle, request.pid(), Asked::Call)
             });

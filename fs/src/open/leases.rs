@@ -189,17 +189,6 @@ impl Files {
         self.exchange_sizes(ino)
     }
 
-    /// An open whose direct write has grown the file, and that must now have the kernel ask for the size.
-    pub fn reporting_growth(&self, ino: Ino) -> Option<HandleId> {
-        let (file, size) = (self.open.get(&ino)?, self.volume.inode(ino).ok()?.attributes.size);
-        let is_reporting = |lease: &&Lease| {
-            let memory = &self.clients[&lease.client].memory;
-            memory.word(lease.slot.is_watched()).load(SeqCst) != 0
-                && lease.written_end(memory) > size
-        };
-        file.leases.each.values().find(is_reporting).map(|lease| lease.handle)
-    }
-
     /// Takes in what direct writes have done to a file's size and times, and tells every lease the size.
     pub fn exchange_sizes(&mut self, ino: Ino) -> Outcome<()> {
         let Some(file) = self.open.get_mut(&ino) else { return Ok(()) };

@@ -11,7 +11,7 @@ use moneta_abi::control::Call;
 
 use crate::descriptors::{self, Known};
 use crate::kernel_size::{self, announce};
-use crate::process::{self, may_forget, with_lease, with_offset};
+use crate::process::{self, Turn, may_forget, with_lease, with_offset};
 use crate::transfer::Direction::{Read, Write};
 use crate::transfer::{Direction, reads_directly, single, transfer};
 use crate::{aio, next};
@@ -123,10 +123,13 @@ hooks! {
         let file = BorrowedFd::borrow_raw(fd);
         // The kernel would ask the daemon, and might discard the reply. PostgreSQL seeks so for each
         // page that it adds.
-        let from_end = || off_t::try_from(with_lease(file, |lease| lease.exact_size(file)).ok()?).ok()?.checked_add(offset);
-        with_offset(file, || match from_end() {
+        let from_end = || off_t::try_from(with_lease(file, |lease| lease.end(file)).ok()?).ok()?.checked_add(offset);
+        with_offset(file, Turn::Alone, || match from_end() {
             Some(place) => next::lseek(fd, place, libc::SEEK_SET),
-            None => next::lseek(fd, offset, whence),
+            None => {
+                kernel_size::refresh(fd);
+                next::lseek(fd, offset, whence)
+            }
         })
     }
 

@@ -10,7 +10,7 @@ use moneta_abi::control::Call;
 use moneta_userlib::internal::{Daemon, call, refresh_kernel_size};
 
 use crate::descriptors::{self, Known};
-use crate::process::is_owner;
+use crate::process::{is_owner, may_learn};
 
 /// The offset at which an io_uring's requests are mapped, and the file system of its descriptor.
 const IORING_OFF_SQES: off_t = 0x1000_0000;
@@ -23,9 +23,16 @@ static IS_ALWAYS_NEEDED: AtomicBool = AtomicBool::new(false);
 
 /// Makes the kernel ask. A descriptor that has never been read or written here may be on an array too.
 pub fn refresh(fd: c_int) {
-    if descriptors::known(fd) != Known::Elsewhere {
-        // SAFETY: the descriptor is not negative, and a closed one only fails.
-        refresh_kernel_size(unsafe { BorrowedFd::borrow_raw(fd) });
+    let known = descriptors::known(fd);
+    if known == Known::Elsewhere {
+        return;
+    }
+    // SAFETY: the descriptor is not negative, and a closed one only fails.
+    let file = unsafe { BorrowedFd::borrow_raw(fd) };
+    if known == Known::Leased || Daemon::serving(file).is_some() {
+        refresh_kernel_size(file);
+    } else if may_learn(file) {
+        descriptors::learn(fd, Known::Elsewhere);
     }
 }
 

@@ -94,7 +94,7 @@ pub fn start() {
 struct Entry {
     lease: RwLock<Option<Lease>>,
     /// Taken before `lease`.
-    offset: Mutex<()>,
+    offset: RwLock<()>,
 }
 
 struct Process {
@@ -159,11 +159,15 @@ impl Process {
     }
 }
 
+/// A descriptor that is not open may yet be opened on an array.
+pub fn may_learn(file: BorrowedFd) -> bool {
+    is_owner() && rustix::io::fcntl_getfd(file).is_ok()
+}
+
 /// Finds out what a descriptor is, and takes a lease on it if it can.
 #[cold]
 fn learn(file: BorrowedFd) {
-    // A descriptor that is not open may yet be opened on an array.
-    if !is_owner() || rustix::io::fcntl_getfd(file).is_err() {
+    if !may_learn(file) {
         return;
     }
     let leased = || {
@@ -239,19 +243,35 @@ pub fn with_lease<T>(
     result.map_err(|detour| if detour == Detour::Stale { Detour::Kernel } else { detour })
 }
 
-/// Runs `work` while no other thread is at the descriptor's offset, as the kernel would. A direct write
-/// moves the offset before the size, so a seek to the end in between would move it back.
-pub fn with_offset<T>(file: BorrowedFd, work: impl FnOnce() -> T) -> T {
+/// A direct write moves the offset before the size. Other writes do not mind, but a read or a seek to
+/// the end in between would move it back.
+#[derive(Clone, Copy)]
+pub enum Turn {
+    Alone,
+    AmongWriters,
+}
+
+/// Runs `work` when it is this thread's turn at the descriptor's offset.
+pub fn with_offset<T>(file: BorrowedFd, turn: Turn, work: impl FnOnce() -> T) -> T {
     let fd = file.as_raw_fd();
-    let leasing = || Process::existing().filter(|_| descriptors::known(fd) == Known::Leased);
+    let leasing =
+        || Process::existing().filter(|_| descriptors::known(fd) == Known::Leased && !INSIDE.get());
     let process = leasing().or_else(|| with_lease(file, |_| Ok(())).ok().and_then(|()| leasing()));
     // A signal handler must not wait for the thread that it has interrupted.
-    let Some(process) = process.filter(|_| !INSIDE.get() && !HAS_OFFSET.replace(true)) else {
+    let Some(process) = process.filter(|_| !HAS_OFFSET.replace(true)) else {
         return work();
     };
-    let held = process.entry(fd).offset.lock();
-    let result = work();
-    drop(held);
+    let offset = &process.entry(fd).offset;
+    let result = match turn {
+        Turn::Alone => {
+            let _held = offset.write();
+            work()
+        }
+        Turn::AmongWriters => {
+            let _held = offset.read();
+            work()
+        }
+    };
     HAS_OFFSET.set(false);
     result
 }

@@ -14,7 +14,7 @@ use moneta_userlib::internal::{Claim, Detour, Lease};
 use rustix::io::Errno;
 
 use crate::descriptors::{self, Known};
-use crate::process::{with_lease, with_offset, with_ready_lease};
+use crate::process::{Turn, with_lease, with_offset, with_ready_lease};
 
 /// A test at each would add a twentieth to the library's work.
 const QUICK_CALLS_PER_CANCELLATION_POINT: u64 = 8;
@@ -53,7 +53,11 @@ pub unsafe fn transfer(
     let file = unsafe { BorrowedFd::borrow_raw(fd) };
     // SAFETY: the caller vouches for the list.
     let serve = || unsafe { serve(direction, file, list, count as usize, offset) };
-    let outcome = if offset.is_some() { serve() } else { with_offset(file, serve) }?;
+    let outcome = match (offset, direction) {
+        (Some(_), _) => serve(),
+        (None, Direction::Read) => with_offset(file, Turn::Alone, serve),
+        (None, Direction::Write) => with_offset(file, Turn::AmongWriters, serve),
+    }?;
     Some(outcome.map_or_else(
         |error| {
             // SAFETY: this is the thread's own errno.

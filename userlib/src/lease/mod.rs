@@ -22,7 +22,7 @@ use rustix::time::ClockId;
 use crate::channel::{Slot, is_gone, nanoseconds};
 use crate::daemon::{Daemon, Identity, call};
 use crate::extents::{Extent, Extents};
-use crate::kernel_size::refresh_kernel_size;
+use crate::kernel_size::{raise_kernel_size, refresh_kernel_size};
 use crate::{Client, vectored};
 pub use offset::Claim;
 
@@ -56,6 +56,7 @@ pub struct Lease {
     number: u64,
     can_read: bool,
     can_write: bool,
+    is_read_only: bool,
     /// The file was opened with `O_DSYNC` or `O_SYNC`.
     syncs: bool,
     /// The calls that have gone to the kernel, if the lease is withheld from a file open for writing.
@@ -85,6 +86,10 @@ impl Lease {
         // Only now: a later change to `O_APPEND` ends the lease.
         let flags = rustix::fs::fcntl_getfl(file)?;
         let allows = |only| [only, OFlags::RDWR].contains(&(flags & OFlags::ACCMODE));
+        if flags.contains(OFlags::APPEND) {
+            // The offset after an append comes from it. Later growth is reported to the kernel.
+            refresh_kernel_size(file);
+        }
         Ok(Self {
             client: client.clone(),
             slot,
@@ -95,11 +100,12 @@ impl Lease {
                 && !is_withheld
                 && !flags.contains(OFlags::APPEND)
                 && getrlimit(Resource::Fsize).current.is_none(),
+            is_read_only: !allows(OFlags::WRONLY),
             syncs: flags.intersects(OFlags::DSYNC | OFlags::SYNC),
             withheld_calls: (is_withheld && allows(OFlags::WRONLY)).then(AtomicU64::default),
             extents: RwLock::default(),
             identity: OnceLock::new(),
-            offset: offset::Sightings::new(!allows(OFlags::WRONLY)),
+            offset: offset::Sightings::default(),
         })
     }
 
@@ -220,12 +226,14 @@ impl Lease {
         // Read first: the daemon may take this write's end in at any time, and not tell the kernel.
         let size = region.word(self.slot.size()).load(SeqCst) & !LeaseSlot::SIZE_IS_EXACT;
         region.word(self.slot.written_end()).fetch_max(end, SeqCst);
-        // Otherwise the daemon may have missed the growth. After this the write is done for good.
-        self.standing()?;
-        if end > size && region.word(self.slot.is_watched()).load(SeqCst) != 0 {
-            refresh_kernel_size(file);
+        let is_awaited = end > size && region.word(self.slot.is_watched()).load(SeqCst) != 0;
+        // If the lease has ended, the daemon may have missed the growth, or else a repeat would not
+        // see it as growth. Otherwise the write is done for good, whatever happens to the lease now.
+        let standing = self.standing().map(drop);
+        if is_awaited || standing.is_err() {
+            raise_kernel_size(file, end);
         }
-        Ok(())
+        standing
     }
 
     /// A size that the file has reached, and whether it is exact. The slot may have gone to another
@@ -243,7 +251,7 @@ impl Lease {
     }
 
     /// It asks the daemon only if another open could have extended the file unseen.
-    pub fn exact_size(&self, file: BorrowedFd) -> Result<u64, Detour> {
+    fn exact_size(&self, file: BorrowedFd) -> Result<u64, Detour> {
         self.size(file, u64::MAX)
     }
 

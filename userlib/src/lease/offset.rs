@@ -17,16 +17,10 @@ use super::{Detour, Lease, total};
 pub(super) struct Sightings {
     /// Where its last read ended, or 0 if there was none or it met the end of the file.
     expected: AtomicU64,
-    /// No write could be misplaced by a wrong guess, and no guess has run past the end.
-    may_guess: AtomicBool,
+    /// A guess has run past the end, so `expected` is no guide.
+    has_misled: AtomicBool,
     /// Someone has pushed a claim past the end after the look. Only the kernel makes those one step.
     is_contended: AtomicBool,
-}
-
-impl Sightings {
-    pub fn new(is_read_only: bool) -> Self {
-        Self { may_guess: is_read_only.into(), ..Self::default() }
-    }
 }
 
 /// The range that the offset has been moved past.
@@ -75,9 +69,20 @@ impl Lease {
         Claim::take(file, usual(length)?)
     }
 
+    /// Where a seek to the end leads. If the open's writes are the kernel's, the seek must be too, or it
+    /// could set the offset back over one of them.
+    pub fn end(&self, file: BorrowedFd) -> Result<u64, Detour> {
+        self.standing()?;
+        if self.can_write || self.is_read_only {
+            self.exact_size(file)
+        } else {
+            Err(Detour::Kernel)
+        }
+    }
+
     /// Claims as much of `wanted` as the file has.
     pub fn claim_to_read(&self, file: BorrowedFd, wanted: usize) -> Result<Claim, Detour> {
-        let Sightings { expected, may_guess, is_contended } = &self.offset;
+        let Sightings { expected, has_misled, is_contended } = &self.offset;
         self.admit(file, false)?;
         let wanted = usual(wanted)?;
         if is_contended.load(Relaxed) {
@@ -86,10 +91,11 @@ impl Lease {
         let (mut size, mut is_fresh) = self.known_size()?;
         let left = |start: u64, size: u64| size.saturating_sub(start).min(wanted as u64) as usize;
         let expected = expected.load(Relaxed);
-        if expected != 0 && may_guess.load(Relaxed) && left(expected, size) == wanted {
+        let may_guess = self.is_read_only && expected != 0 && !has_misled.load(Relaxed);
+        if may_guess && left(expected, size) == wanted {
             let claim = Claim::take(file, wanted)?;
             if claim.end() > size {
-                may_guess.store(false, Relaxed);
+                has_misled.store(true, Relaxed);
             }
             return Ok(self.noted(claim.trimmed(file, size, is_fresh), wanted));
         }
