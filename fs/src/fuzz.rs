@@ -105,7 +105,7 @@ fn exercise(files: &mut Files) {
     while let Some(directory) = directories.pop() {
         let entries = files.volume.entries(directory).unwrap().starting_at(0);
         for (name, ino) in entries.map(|(_, name, ino)| (name.to_vec(), ino)).collect::<Vec<_>>() {
-            let handle = files.open(ino, Rights::READ_WRITE, false).unwrap();
+            let handle = files.open(ino, Rights::READ_WRITE, true).unwrap();
             let size = files.current(ino).unwrap().attributes.size;
             files.read(handle, size.saturating_sub(9000), 20_000).ok();
             files.write(handle, size, b"more").ok();
