@@ -13,7 +13,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use moneta_abi::control::Answer;
 use moneta_abi::memory::LeaseSlot;
 use moneta_abi::table::Rights;
-use moneta_driver::ChannelMemory;
 use rangemap::RangeSet;
 use rustix::io::Errno;
 
@@ -51,10 +50,6 @@ impl Leases {
 }
 
 impl Lease {
-    /// How far its client says that it has written, as far as that can be believed.
-    fn written_end(&self, memory: &ChannelMemory) -> u64 {
-        memory.word(self.slot.written_end()).load(SeqCst).min(self.writable_end)
-    }
     fn answer(&self, lease: u64) -> Answer {
         let slot = self.slot;
         if self.is_withheld {
@@ -194,7 +189,7 @@ impl Files {
         let Some(file) = self.open.get_mut(&ino) else { return Ok(()) };
         for lease in file.leases.each.values_mut().filter(|lease| lease.rights.write) {
             let memory = &self.clients[&lease.client].memory;
-            let end = lease.written_end(memory);
+            let end = memory.word(lease.slot.written_end()).load(SeqCst).min(lease.writable_end);
             let claimed = memory.word(lease.slot.written_at()).swap(0, SeqCst);
             // A writer cannot backdate a file.
             let time = (claimed != 0).then(|| {
