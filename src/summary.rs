@@ -1,23 +1,41 @@
 //! The few lines that end a `run`, and begin `stats`.
 
+use moneta_driver::Percentiles;
 use moneta_driver::typed::show_size;
 use moneta_fs::Stats;
 
 pub fn summary(stats: &Stats) -> String {
-    let requests = |name, direct, kernel, latency| {
-        let latency =
-            if direct > 0 { format!("; device latency {latency}") } else { String::new() };
-        format!("{name} {direct} direct, {kernel} through the kernel{latency}")
-    };
-    let reasons = stats
-        .kernel_reasons
-        .iter()
-        .map(|(why, count)| format!("kernel: {count} {}", why.meaning()));
-    let mut lines = vec![
-        requests("reads: ", stats.direct_reads, stats.kernel_reads, stats.read_latency_ns),
-        requests("writes:", stats.direct_writes, stats.kernel_writes, stats.write_latency_ns),
-    ];
-    lines.extend(reasons.chain([energy(stats), wear(stats)]));
+    let reads = (stats.direct_reads, stats.kernel_reads);
+    let writes = (stats.direct_writes, stats.kernel_writes);
+    let mut lines =
+        requests("reads: ", reads, [stats.read_latency_ns, stats.kernel_read_latency_ns]);
+    lines.extend(requests(
+        "writes:",
+        writes,
+        [stats.write_latency_ns, stats.kernel_write_latency_ns],
+    ));
+    if stats.hole_reads > 0 {
+        lines.push(format!("holes:  {} direct reads needed no command", stats.hole_reads));
+    }
+    lines.extend(
+        stats
+            .kernel_reasons
+            .iter()
+            .map(|(why, count)| format!("kernel: {count} {}", why.meaning())),
+    );
+    if stats.page_cache_fills > 0 {
+        lines.push(format!(
+            "hidden: {} reads filled the page cache; later reads of those pages are hidden, and in no figure",
+            stats.page_cache_fills
+        ));
+    }
+    // Quoting keeps a name's control characters from the terminal.
+    lines.extend(
+        stats.files_with_lost_stores.iter().map(|file| {
+            format!("lost:   stores through a mapping of {file:?} could not be written")
+        }),
+    );
+    lines.extend([energy(stats), wear(stats)]);
     lines.push(format!(
         "{} with {} media ran {} cycles, {:.3} ms; times are {}",
         stats.backend,
@@ -28,6 +46,18 @@ pub fn summary(stats: &Stats) -> String {
     ));
     lines.extend(stats.lateness.filter(|it| it.completions > 0).map(|it| it.to_string()));
     lines.join("\n")
+}
+
+/// The counts, and a line for the latencies on each path that has any.
+fn requests(name: &str, (direct, kernel): (u64, u64), latencies: [Percentiles; 2]) -> Vec<String> {
+    let paths = ["direct commands", "kernel requests"].into_iter().zip(latencies);
+    let latencies = paths.filter(|(_, latency)| latency.count > 0).map(|(what, latency)| {
+        format!("        device latency {latency} over {} {what}", latency.count)
+    });
+    [format!("{name} {direct} direct, {kernel} through the kernel")]
+        .into_iter()
+        .chain(latencies)
+        .collect()
 }
 
 fn energy(Stats { energy, .. }: &Stats) -> String {

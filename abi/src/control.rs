@@ -3,7 +3,7 @@
 //! A [`Call`] is an ioctl on a file or directory of the mount, so the kernel tells the daemon which
 //! open it came through. Only what an ioctl cannot carry goes over the daemon's socket.
 
-use crate::memory::LeaseSlot;
+use crate::memory::{LeaseSlot, Turn};
 
 /// Every message is this many 64-bit words, in the host's byte order. The first is [`MAGIC`].
 const WORDS: usize = 8;
@@ -61,6 +61,16 @@ impl Word for LeaseSlot {
     }
 }
 
+impl Word for Turn {
+    fn pack(self) -> u64 {
+        self as u64
+    }
+
+    fn unpack(word: u64) -> Option<Self> {
+        Self::ALL.into_iter().find(|&turn| turn as u64 == word)
+    }
+}
+
 macro_rules! messages {
     ($(#[$attribute:meta])* $name:ident {
         $($(#[$doc:meta])* $code:literal => $variant:ident $({ $($field:ident: $type:ty),+ })?,)+
@@ -113,20 +123,25 @@ messages! {
         /// Puts this open on the direct path. Answered by `Leased`.
         3 => Lease { key: u64 },
         /// Asks for a grant of the extent at `offset`, allocated if `write`. Answered by `Granted`,
-        /// or by `Done` for a hole.
+        /// or for a hole by `Done`, and on an extended channel by `Hole`.
         4 => Grant { key: u64, lease: u64, offset: u64, length: u64, write: bool },
         /// Brings the size in the file's lease slots up to date. Answered by `Done`.
         5 => RefreshSize,
         /// Says that the file is about to be mapped, which ends direct access. Answered by `Done`.
         6 => WillMap,
-        /// Says that this open now appends, which ends every lease on it. Answered by `Done`.
+        /// Says that this open's flags have changed, as by `O_APPEND`, which ends every lease on it. Answered by `Done`.
         7 => WillAppend,
         /// As `Lease`, but answered by `Withheld` while the page cache may hold part of the file.
         8 => LeaseOrWait { key: u64 },
         /// From a writer: the page cache was empty after this many fills. Answered by `Done`.
         9 => Uncached { fills: u64 },
-        /// Says that the kernel gets asynchronous requests through this open. Answered by `Done`.
+        /// Has no effect, since the kernel learns of all growth. Answered by `Done`.
         10 => NeedsSize,
+        /// Asks for a turn. Answered by `Done`. `EBUSY` leaves such calls to the kernel while the lease
+        /// lasts, and `EAGAIN` means that another process is still using its own turn.
+        11 => TakeTurn { key: u64, lease: u64, turn: Turn },
+        /// Does for every file what `fsync` does. Answered by `Done`.
+        12 => SyncAll,
     }
 }
 
@@ -141,6 +156,8 @@ messages! {
         /// Starts counting the I/O of the caller's descendants. Answered by `Done`. A later `Stats`
         /// on the same connection covers only them.
         18 => Watch { ticket: u64 },
+        /// As `Attach`, for a channel with `EXTENDED_BYTES` of memory.
+        19 => AttachExtended { ticket: u64, preload: bool },
     }
 }
 
@@ -156,6 +173,10 @@ messages! {
         37 => Granted { offset: u64, length: u64, address: u64 },
         /// A lease with no rights, which ends when the file is back on the direct path.
         38 => Withheld { slot: LeaseSlot, lease: u64 },
+        /// `Leased` or `Withheld`, on an extended channel. `open` is the same for duplicates of a descriptor.
+        39 => Opened { slot: LeaseSlot, lease: u64, is_withheld: bool, open: u64 },
+        /// File bytes `offset..offset + length` are zeros for as long as the file has this many `blocks`.
+        40 => Hole { offset: u64, length: u64, blocks: u64 },
     }
 }
 

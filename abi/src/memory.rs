@@ -34,6 +34,10 @@ pub const CLOSED: usize = RELAY_AWAKE + 16;
 pub const UNTAKEN_SPIN_NS: usize = RELAY_AWAKE + 24;
 /// For a client that is also given the device's descriptor: where its page of the BAR is in that.
 pub const BAR_PAGE: usize = RELAY_AWAKE + 32;
+/// Reads of up to this many bytes should end sooner than a sleeping thread would wake.
+pub const SPIN_READ_BYTES: usize = RELAY_AWAKE + 40;
+/// As `SPIN_READ_BYTES`, for writes.
+pub const SPIN_WRITE_BYTES: usize = RELAY_AWAKE + 48;
 /// The set of tags whose threads sleep on their status words, as futexes.
 pub const SLEEPERS: usize = RELAY_AWAKE + CACHE_LINE;
 /// The client's count of read calls that it served on the direct path.
@@ -42,12 +46,92 @@ pub const DIRECT_READS: usize = RELAY_AWAKE + 2 * CACHE_LINE;
 pub const DIRECT_WRITES: usize = DIRECT_READS + 8;
 /// Set by a client that has no more use for the channel.
 pub const ABANDONED: usize = DIRECT_READS + 16;
+/// Those of `DIRECT_READS` that met only holes, and so needed no command.
+pub const HOLE_READS: usize = DIRECT_READS + 24;
+
+/// A mailbox through which a client has the relay raise the size that the kernel knows for a file.
+pub mod growth {
+    /// One of the four states below.
+    pub const STATE: usize = super::RELAY_AWAKE + 3 * super::CACHE_LINE;
+    /// The slot's index and the number of the lease under which the file has grown.
+    pub const SLOT: usize = STATE + 8;
+    pub const LEASE: usize = STATE + 16;
+    /// Where the write ended, and its last byte.
+    pub const END: usize = STATE + 24;
+    pub const LAST_BYTE: usize = STATE + 32;
+
+    /// Also after a request that was withdrawn or refused.
+    pub const EMPTY: u64 = 0;
+    pub const POSTED: u64 = 1;
+    pub const TAKEN: u64 = 2;
+    pub const DONE: u64 = 3;
+}
+
+/// Why a client has passed a call on to the kernel. It is told only for the statistics.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FallbackReason {
+    /// An append, while another writer has the file.
+    Append,
+    /// Processes are writing and seeking through one open at the same time.
+    SharedOffset,
+    FileSizeLimit,
+    /// `RWF_` flags.
+    Flags,
+    /// Every tag of the channel is in use.
+    ChannelFull,
+    /// A signal handler has interrupted the library.
+    SignalHandler,
+    /// The call may fail, or its lease or grant keeps being taken away.
+    Unsure,
+}
+
+impl FallbackReason {
+    pub const ALL: &[Self] = &[
+        Self::Append,
+        Self::SharedOffset,
+        Self::FileSizeLimit,
+        Self::Flags,
+        Self::ChannelFull,
+        Self::SignalHandler,
+        Self::Unsure,
+    ];
+
+    /// How many of the client's threads are in the kernel for this reason.
+    pub const fn threads(self) -> usize {
+        RELAY_AWAKE + 4 * CACHE_LINE + 8 * self as usize
+    }
+}
+
+/// What a lease may do without asking. Each is a bit of [`LeaseSlot::turns`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Turn {
+    /// Move the open's offset past a write that is still to be made.
+    Claim = 1 << 13,
+    /// Seek to the end, which would undo another process's claim.
+    Seek = 1 << 14,
+    /// Take the size that it knows for the place of an append.
+    Append = 1 << 15,
+}
+
+impl Turn {
+    pub const ALL: [Self; 3] = [Self::Claim, Self::Seek, Self::Append];
+    /// The bits that count the client's threads that are using a turn.
+    pub const USERS: u64 = Self::Claim as u64 - 1;
+    /// Above this, the word holds the lease's number.
+    pub const LEASE_SHIFT: u32 = 16;
+}
 
 /// The most files that a channel has on the direct path at once.
 pub const LEASE_COUNT: usize = 1024;
+/// The same, with `EXTENDED_BYTES` of memory.
+pub const EXTENDED_LEASE_COUNT: usize = 16_384;
 const LEASES: usize = RELAY_AWAKE + PAGE;
 
 pub const TOTAL_BYTES: usize = LEASES + LEASE_COUNT * CACHE_LINE;
+/// The memory of a client that asks for more leases. Others insist on `TOTAL_BYTES`.
+pub const EXTENDED_BYTES: usize = LEASES + EXTENDED_LEASE_COUNT * CACHE_LINE;
 
 const PAGE: usize = 4096;
 const CACHE_LINE: usize = 64;
@@ -76,14 +160,16 @@ pub struct LeaseSlot(u16);
 impl LeaseSlot {
     /// Set in the size word while no other lease can make the file longer.
     pub const SIZE_IS_EXACT: u64 = 1 << 63;
+    /// Set in `written_end` by the daemon, which takes in no later write.
+    pub const IS_SEALED: u64 = 1 << 63;
 
     pub const fn new(index: usize) -> Option<Self> {
-        if index < LEASE_COUNT { Some(Self(index as u16)) } else { None }
+        if index < EXTENDED_LEASE_COUNT { Some(Self(index as u16)) } else { None }
     }
 
     pub const fn index(self) -> usize {
         // The remainder changes nothing, and lets the compiler drop bounds checks.
-        self.0 as usize % LEASE_COUNT
+        self.0 as usize % EXTENDED_LEASE_COUNT
     }
 
     /// From the daemon: the lease's number, never used twice, or 0 once it has ended.
@@ -106,14 +192,29 @@ impl LeaseSlot {
         self.number() + 24
     }
 
-    /// From the daemon: non-zero while the file has an open that relies on the kernel's idea of the size,
-    /// such as one that appends or has no lease. A write that extends the file must bring that up to date.
-    pub const fn is_watched(self) -> usize {
+    /// From the daemon: it counts, from 1, the times that the kernel may have been about to set its size
+    /// back. After a change, growth must reach the kernel under the inode's lock, not by [`growth`].
+    pub const fn size_epoch(self) -> usize {
         self.number() + 32
+    }
+
+    /// To a client that does not use [`growth`], the same word says to tell the kernel of all growth.
+    pub const fn is_watched(self) -> usize {
+        self.size_epoch()
     }
 
     /// From the daemon: how often the page cache has read from the file.
     pub const fn cache_fills(self) -> usize {
         self.number() + 40
+    }
+
+    /// From the daemon: how many blocks the file has. While a lease lasts, only filling a hole changes it.
+    pub const fn blocks(self) -> usize {
+        self.number() + 48
+    }
+
+    /// From both: see [`Turn`].
+    pub const fn turns(self) -> usize {
+        self.number() + 56
     }
 }

@@ -1,7 +1,7 @@
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
-use crate::memory::TOTAL_BYTES;
+use crate::memory::EXTENDED_BYTES;
 
 /// A channel's memory, as mapped into this process.
 ///
@@ -18,15 +18,15 @@ unsafe impl Sync for Region {}
 
 impl Region {
     /// # Safety
-    /// `base` must be page-aligned, and `TOTAL_BYTES` from it must stay readable and writable for as
-    /// long as the value is used.
+    /// `base` must be page-aligned, and what is used of the `EXTENDED_BYTES` from it must stay
+    /// readable and writable for as long as the value is.
     pub const unsafe fn new(base: NonNull<u8>) -> Self {
         Self(base)
     }
 
     #[inline]
     fn at(&self, offset: usize, length: usize) -> *mut u8 {
-        assert!(offset <= TOTAL_BYTES && length <= TOTAL_BYTES - offset);
+        assert!(offset <= EXTENDED_BYTES && length <= EXTENDED_BYTES - offset);
         self.0.as_ptr().wrapping_add(offset)
     }
 

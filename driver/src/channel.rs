@@ -122,6 +122,19 @@ impl Channel {
         }
     }
 
+    /// The tags of writes that lie in their slots, or have not been seen to end.
+    pub fn pending_writes(&self) -> u64 {
+        let is_pending = |&tag: &Tag| {
+            let command = match self.memory.word(memory::doorbell(tag)).load(SeqCst) {
+                0 if self.outstanding & tag.bit() == 0 => return false,
+                0 => self.rung[tag.index()].1,
+                word => Command(word),
+            };
+            command.operation() == Operation::Write
+        };
+        Tag::all().filter(is_pending).fold(0, |tags, tag| tags | tag.bit())
+    }
+
     pub fn note_rung(&mut self, tag: Tag, command: Command, now_ns: u64) {
         // A quick client has seen the last status, and cleared it, before the driver looked.
         if self.outstanding & tag.bit() != 0 {

@@ -33,6 +33,9 @@ fn spin_advice(clock: Clock, crowded: bool) -> Duration {
     }
 }
 
+/// About the longest that it takes to wake a thread whose core has gone idle.
+const WAKE_UP_NS: u64 = 40_000;
+
 pub(crate) fn is_known(identity: u64) -> bool {
     (id::MAGIC.get(identity), id::VERSION.get(identity)) == (registers::MAGIC, registers::VERSION)
 }
@@ -83,6 +86,7 @@ pub struct Device {
     spare_cores: usize,
     spin: Duration,
     pub(crate) done: Vec<Done>,
+    pub(crate) own_latency_ns: u64,
     pub(crate) watchdog: Watchdog,
     pub(crate) membership: Option<Box<Membership>>,
     /// The longest that a request can wait for other nodes. 0 outside a cluster.
@@ -125,6 +129,7 @@ impl Device {
             spare_cores: std::thread::available_parallelism().map_or(0, |cores| cores.get() - 1),
             spin: Duration::ZERO,
             done: Vec::new(),
+            own_latency_ns: 0,
             watchdog: Watchdog::default(),
             membership: None,
             cluster_patience_ns: 0,
@@ -136,7 +141,7 @@ impl Device {
             Ok(device.load(&[registers::READY.offset])? == [1])
         })?;
         device.set_media(media);
-        device.set_up_channel(ChannelId::DRIVER, Doorbells::Local)?;
+        device.set_up_channel(ChannelId::DRIVER, Doorbells::Local, memory::TOTAL_BYTES)?;
         Ok(device)
     }
 
@@ -175,6 +180,7 @@ impl Device {
             self.store(register, value);
         }
         self.media = media.clone();
+        self.advise_sizes();
     }
 
     /// Stores to a control register.
@@ -216,14 +222,28 @@ impl Device {
 
     /// Opens a channel with new memory and no grants.
     pub fn open_channel(&mut self, doorbells: Doorbells) -> Result<OpenChannel> {
+        self.open_channel_with(doorbells, memory::TOTAL_BYTES)
+    }
+
+    /// As `open_channel`, for a relayed client that wants `EXTENDED_BYTES` of memory.
+    pub fn open_extended_channel(&mut self) -> Result<OpenChannel> {
+        self.open_channel_with(Doorbells::Relayed, memory::EXTENDED_BYTES)
+    }
+
+    fn open_channel_with(&mut self, doorbells: Doorbells, bytes: usize) -> Result<OpenChannel> {
         let mut all = (0..self.geometry.channels).filter_map(ChannelId::new);
         let channel =
             all.find(|channel| !self.channels.contains_key(channel)).ok_or(Error::NoChannel)?;
-        self.set_up_channel(channel, doorbells)
+        self.set_up_channel(channel, doorbells, bytes)
     }
 
-    fn set_up_channel(&mut self, channel: ChannelId, doorbells: Doorbells) -> Result<OpenChannel> {
-        let (memory, descriptor) = ChannelMemory::create().map_err(Error::Memory)?;
+    fn set_up_channel(
+        &mut self,
+        channel: ChannelId,
+        doorbells: Doorbells,
+        bytes: usize,
+    ) -> Result<OpenChannel> {
+        let (memory, descriptor) = ChannelMemory::with_bytes(bytes).map_err(Error::Memory)?;
         let memory = Arc::new(memory);
         memory.word(memory::RELAY_AWAKE).store(self.relay_awake.into(), SeqCst);
         memory.word(memory::SPIN_NS).store(self.spin.as_nanos() as u64, Relaxed);
@@ -240,6 +260,7 @@ impl Device {
         self.channels.insert(channel, Channel::new(Arc::clone(&memory), bus_address, doorbells));
         if doorbells == Doorbells::Relayed {
             self.relayed.add(channel);
+            self.advise_sizes();
         }
         Ok(OpenChannel { id: channel, memory, descriptor })
     }
@@ -259,6 +280,25 @@ impl Device {
         let named = channel_probe::CHANNEL.put(channel.index() as u64);
         self.store(registers::CHANNEL_PROBE, named);
         Ok(self.load(&[registers::CHANNEL_PROBE.offset])? == [named | channel_probe::IDLE.put(1)])
+    }
+
+    /// Lets the writes that a client has rung reach their end. A client cannot prolong this by
+    /// ringing more, or by spoiling its statuses.
+    pub fn finish_writes(&mut self, channel: ChannelId) -> Result<()> {
+        let Some(state) = self.channels.get(&channel).filter(|it| !it.is_mapped) else {
+            return Ok(());
+        };
+        let (mut left, last_event) = (state.pending_writes(), state.events + 4 * Tag::COUNT as u64);
+        let (limit_ns, mut waited) = (self.patience_ns(1), Stopwatch::start(self.now_ns()));
+        while left != 0 && self.step()? && !waited.exceeds(limit_ns, self.now_ns()) {
+            let state = &self.channels[&channel];
+            left &= state.pending_writes();
+            let are_relayed = left & !state.outstanding == 0;
+            if state.events > last_event || left != 0 && are_relayed && self.is_idle(channel)? {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Takes a client's channel back, with its grants, once its last command has ended.
@@ -349,6 +389,12 @@ impl Device {
         if std::mem::replace(&mut self.spin, spin) != spin {
             self.tell_clients(memory::SPIN_NS, spin.as_nanos() as u64);
         }
+    }
+
+    fn advise_sizes(&self) {
+        let (reads, writes) = self.media.bytes_within(WAKE_UP_NS);
+        self.tell_clients(memory::SPIN_READ_BYTES, reads);
+        self.tell_clients(memory::SPIN_WRITE_BYTES, writes);
     }
 
     /// Tells clients whether someone will keep calling `step`, or whether they must ask for it.

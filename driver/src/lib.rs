@@ -8,6 +8,7 @@ mod counters;
 mod device;
 mod energy;
 mod error;
+mod growth;
 mod interrupts;
 mod lateness;
 mod media;
@@ -30,6 +31,8 @@ pub use counters::Counters;
 pub use device::{Device, Doorbells, Geometry, OpenChannel};
 pub use energy::Energy;
 pub use error::{Error, Result};
+#[doc(hidden)]
+pub use growth::Growth;
 pub use lateness::Lateness;
 pub use media::{ArrayEnergy, Media, MediaError};
 pub use memory::ChannelMemory;

@@ -217,6 +217,13 @@ impl Media {
         MAX_LENGTH + MAX_LENGTH / LINE_BYTES * self.line_ns()
     }
 
+    /// Roughly how much one request can read, and write, in this time on an idle device.
+    pub(crate) fn bytes_within(&self, ns: u64) -> (u64, u64) {
+        const LINK_BYTES_PER_NS: u64 = 2;
+        let bytes = |row_ns: f64| ns.saturating_sub(row_ns as u64) * LINK_BYTES_PER_NS;
+        (bytes(self.read_ns), bytes(self.read_ns + self.write_ns))
+    }
+
     /// The time to read and program every row of a line.
     pub(crate) fn line_ns(&self) -> u64 {
         LINE_BYTES / self.row_bytes * (self.read_ns + self.write_ns) as u64

@@ -4,9 +4,9 @@ use std::ops::Deref;
 use std::os::fd::OwnedFd;
 use std::ptr::NonNull;
 
-use memmap2::MmapRaw;
+use memmap2::{MmapOptions, MmapRaw};
 use moneta_abi::Region;
-use moneta_abi::memory::TOTAL_BYTES;
+use moneta_abi::memory::{EXTENDED_BYTES, TOTAL_BYTES};
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 
 /// One channel's memory.
@@ -18,16 +18,20 @@ pub struct ChannelMemory {
 impl ChannelMemory {
     /// New memory, all zeros, and a descriptor through which a client can map it.
     pub fn create() -> io::Result<(Self, OwnedFd)> {
+        Self::with_bytes(TOTAL_BYTES)
+    }
+
+    pub(crate) fn with_bytes(bytes: usize) -> io::Result<(Self, OwnedFd)> {
         let file = File::from(memfd_create(
             "moneta-channel",
             MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING,
         )?);
-        file.set_len(TOTAL_BYTES as u64)?;
+        file.set_len(bytes as u64)?;
         // A client that could shrink it could make the daemon fault.
         fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
-        let mapping = MmapRaw::map_raw(&file)?;
+        let mapping = MmapOptions::new().len(EXTENDED_BYTES).map_raw(&file)?;
         let base = NonNull::new(mapping.as_mut_ptr()).expect("a mapping is never at 0");
-        // SAFETY: the mapping has `TOTAL_BYTES`, sealed against shrinking, and lives as long as the region.
+        // SAFETY: the mapping has `EXTENDED_BYTES`, its file cannot shrink, and it lives as long as the region.
         let region = unsafe { Region::new(base) };
         Ok((Self { region, _mapping: mapping }, file.into()))
     }

@@ -100,6 +100,11 @@ impl Device {
         Ok(())
     }
 
+    /// The sum of the latencies of the driver's own commands so far.
+    pub fn own_latency_ns(&self) -> u64 {
+        self.own_latency_ns
+    }
+
     fn own_bytes(&self) -> usize {
         self.cluster().map_or(MAX_LENGTH, |_| crate::cluster::OWN_BYTES) as usize
     }
@@ -118,7 +123,10 @@ impl Device {
                 .done
                 .iter()
                 .rposition(|done| (done.channel, done.tag) == (ChannelId::DRIVER, Tag::FIRST));
-            status = own.map_or(Status::Pending, |index| device.done.remove(index).status);
+            if let Some(done) = own.map(|index| device.done.remove(index)) {
+                status = done.status;
+                device.own_latency_ns += done.latency_ns;
+            }
             Ok(own.is_some())
         })?;
         if status == Status::Ok { Ok(()) } else { Err(Error::Failed(status)) }

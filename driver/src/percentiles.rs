@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Percentiles {
+    /// How many latencies there were. With none, the rest are 0.
+    #[serde(default)]
+    pub count: u64,
     pub p50: u64,
     pub p99: u64,
     pub max: u64,
@@ -15,6 +18,7 @@ pub struct Percentiles {
 impl From<&Histogram<u64>> for Percentiles {
     fn from(latencies: &Histogram<u64>) -> Self {
         Self {
+            count: latencies.len(),
             p50: latencies.value_at_quantile(0.5),
             p99: latencies.value_at_quantile(0.99),
             max: latencies.max(),

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::Device;
+use crate::{Device, Growth};
 
 /// How long the relay keeps watching the doorbells after the device has gone idle. A client that
 /// pauses for less needs no system call to wake it.
@@ -62,9 +62,19 @@ impl Driver {
 
     /// Starts the relay. `on_failure` is called, once, if the device stops.
     pub fn start_relay(&self, on_failure: impl FnOnce() + Send + 'static) -> io::Result<Relay> {
+        self.start_relay_with(on_failure, |growth| growth.answer(false))
+    }
+
+    /// As `start_relay`. The relay lets go of the device while `on_growth` runs.
+    #[doc(hidden)]
+    pub fn start_relay_with(
+        &self,
+        on_failure: impl FnOnce() + Send + 'static,
+        on_growth: impl FnMut(Growth) + Send + 'static,
+    ) -> io::Result<Relay> {
         let shared = Arc::clone(&self.0);
         let thread = thread::Builder::new().name("relay".into()).spawn(move || {
-            if shared.relay().is_err() {
+            if shared.relay(on_growth).is_err() {
                 on_failure();
             }
         })?;
@@ -129,12 +139,17 @@ impl Shared {
         Ok(())
     }
 
-    fn relay(&self) -> crate::Result<()> {
+    fn relay(&self, mut on_growth: impl FnMut(Growth)) -> crate::Result<()> {
         let mut device = self.device.lock();
         let (mut idle_steps, mut idle_since, mut absence) = (0_u32, Instant::now(), None);
         device.set_relay_awake(true);
         while !self.stopping.load(Ordering::Relaxed) {
-            let active = device.step()? | std::mem::take(&mut device.relayed_any);
+            let mut active = device.step()? | std::mem::take(&mut device.relayed_any);
+            if let Some(growth) = device.take_growth() {
+                drop(device);
+                on_growth(growth);
+                (device, active) = (self.take(), true);
+            }
             if let Some(absence) = absence.take().filter(|_| active) {
                 device.rest.note_absence(absence, Instant::now());
             }

@@ -11,6 +11,7 @@ use moneta_driver::{Device, Driver, Media};
 use moneta_image::Image;
 use moneta_image::history::Event;
 use moneta_model::Model;
+use rustix::fs::XattrFlags;
 
 use crate::crashes::{FILE, after, formatted};
 use crate::format::{Attributes, Log, Record, Superblock};
@@ -49,6 +50,8 @@ fn sample() -> Vec<u8> {
             volume.allocate(ino, 4096, 4096, Allocation::Punch).unwrap();
         }
         volume.remove(folder, b"gone", false).unwrap();
+        volume.allocate(3, 0, 40_000, Allocation::Reserve { keep_size: false }).unwrap();
+        volume.set_xattr(3, b"user.a", b"1", XattrFlags::empty(), |_| true).unwrap();
         volume
             .create(folder, Some(b"link"), NewInode { mode: libc::S_IFLNK, target: b"two", ..FILE })
             .unwrap();
@@ -110,6 +113,7 @@ fn exercise(files: &mut Files) {
             files.read(handle, size.saturating_sub(9000), 20_000).ok();
             files.write(handle, size, b"more").ok();
             files.truncate(ino, size / 2).ok();
+            files.set_attributes(ino, |attributes| attributes.mode ^= 0o111).ok();
             files.release(handle).unwrap();
             files
                 .volume
@@ -133,7 +137,7 @@ fn record(random: &mut Rng) -> Record {
     let [ino, directory] =
         [(); 2].map(|()| if random.u8(..8) == 0 { number(random) } else { random.u64(1..9) });
     let name = ["one", "two", "folder", "new", "", "..", "a/b"][random.usize(..7)].into();
-    match random.u8(..7) {
+    match random.u8(..9) {
         0 => {
             let mode =
                 [libc::S_IFREG, libc::S_IFDIR, libc::S_IFLNK, random.u32(..)][random.usize(..4)];
@@ -159,6 +163,16 @@ fn record(random: &mut Rng) -> Record {
             blocks: number(random) as u32,
         },
         5 => Record::Unmap { ino, file_block: number(random), blocks: number(random) },
+        6 => Record::Preallocate {
+            ino,
+            file_block: number(random),
+            array_block: number(random) as u32,
+            blocks: number(random) as u32,
+        },
+        7 => {
+            let name = ["user.a", "system.posix_acl_access", "", "a\0"][random.usize(..4)].into();
+            Record::Xattr { ino, name, value: random.bool().then(|| vec![2; random.usize(..9000)]) }
+        }
         _ => Record::Target { ino, target: name },
     }
 }

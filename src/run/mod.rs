@@ -17,6 +17,7 @@ use crate::summary::summary;
 use crate::{library, note, serve, stats};
 use daemon::{ensure_served, wait_for_other_users};
 
+const ASAN_OPTIONS: &str = "ASAN_OPTIONS";
 const FORWARDED: [c_int; 6] =
     [libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGQUIT, libc::SIGUSR1, libc::SIGUSR2];
 
@@ -36,7 +37,7 @@ pub struct Arguments {
     /// Write the figures for the command and its children here, as JSON
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
-    /// How threads wait: auto (spin below 8 KiB, else sleep), dma, forward or sleep [default: $MONETA_COMPLETION, or auto]
+    /// How threads wait: auto (spin if the request is shorter than a wake-up), dma, forward or sleep [default: $MONETA_COMPLETION, or auto]
     #[arg(long, value_name = "MODE", value_parser = parse_waiting)]
     completion: Option<String>,
     /// The command and its arguments
@@ -100,6 +101,13 @@ fn preload_list() -> Result<OsString> {
     Ok(list)
 }
 
+/// AddressSanitizer aborts a program if another library comes before its own.
+fn asan_options() -> OsString {
+    let mut options = OsString::from("verify_asan_link_order=0");
+    options.extend(env::var_os(ASAN_OPTIONS).into_iter().flat_map(|others| [":".into(), others]));
+    options
+}
+
 enum Ended {
     Exited(u8),
     Killed(c_int),
@@ -123,6 +131,7 @@ fn supervise(
     let (program, rest) = arguments.command.split_first().context("there is no command")?;
     let mut command = Command::new(program);
     command.args(rest).env("LD_PRELOAD", preload).env("MONETA_DIR", arguments.dir.canonicalize()?);
+    command.env(ASAN_OPTIONS, asan_options());
     command.envs(arguments.completion.iter().map(|mode| (Waiting::VARIABLE, mode)));
     let child = match command.spawn() {
         Ok(child) => Pid::from_child(&child),
@@ -175,7 +184,14 @@ fn summarise(connection: &Connection, Arguments { dir, report, .. }: &Arguments)
     }
     report.as_deref().map_or(Ok(()), |path| {
         write_report(path, &(serde_json::to_string_pretty(&figures)? + "\n"))
-    })
+    })?;
+    let lost = &figures.files_with_lost_stores;
+    ensure!(
+        lost.is_empty(),
+        "{} has lost data that was stored through a mapping, as when the array is full. Free some space, or format a larger image",
+        lost.iter().map(|file| format!("{:?}", dir.join(file))).collect::<Vec<_>>().join(" and ")
+    );
+    Ok(())
 }
 
 fn write_report(path: &Path, text: &str) -> Result<()> {

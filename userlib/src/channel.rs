@@ -15,7 +15,7 @@ use rustix::time::{ClockId, Timespec, clock_gettime};
 use crate::daemon::call;
 
 /// One call takes at most a quarter of the buffer at a time, and leaves the rest to other threads.
-const MOST_TAGS: usize = Tag::COUNT / 4;
+const MAX_TAGS: usize = Tag::COUNT / 4;
 pub const SPINS_PER_CLOCK_READING: u32 = 64;
 /// A sleeping thread wakes this often to see that the daemon is still there. The daemon itself gives
 /// up on a device that does not answer.
@@ -50,7 +50,7 @@ pub fn ring(region: &Region, tag: Tag, command: Command) {
 }
 
 /// Whether the doorbells are the device's own.
-fn is_mapped(region: &Region) -> bool {
+pub fn is_mapped(region: &Region) -> bool {
     region.word(memory::BAR_PAGE).load(Relaxed) != 0
 }
 
@@ -93,7 +93,7 @@ pub struct Slot<'a> {
 impl Tags {
     /// Room for `bytes`, or for as many as can be had. `None` if every tag is in use.
     pub fn take<'a>(&'a self, region: &'a Region, bytes: usize) -> Option<Slot<'a>> {
-        let wanted = bytes.div_ceil(SLICE_BYTES).clamp(1, MOST_TAGS) as u32;
+        let wanted = bytes.div_ceil(SLICE_BYTES).clamp(1, MAX_TAGS) as u32;
         let lowest_free_run = |busy: u64| {
             let first = Tag::new(busy.trailing_ones() as usize)?;
             let count = wanted.min((busy >> first.index()).trailing_zeros());
@@ -142,6 +142,10 @@ impl Slot<'_> {
     #[inline]
     pub fn offset(&self) -> usize {
         memory::slice(self.first)
+    }
+
+    pub fn region(&self) -> &Region {
+        self.region
     }
 
     pub fn capacity(&self) -> usize {

@@ -3,10 +3,10 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::str::FromStr;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::{Arc, PoisonError, RwLock, RwLockWriteGuard};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockWriteGuard};
 
 use moneta_abi::control::Call;
-use moneta_abi::{Completion, Region, Status, Tag, memory};
+use moneta_abi::{Completion, Operation, Region, Status, Tag, memory};
 use rustix::time::Timespec;
 
 use crate::File;
@@ -14,14 +14,11 @@ use crate::channel::{Tags, note_if_gone};
 use crate::daemon::{Daemon, call};
 use crate::mapping::Mapping;
 
-/// From this size on, a request takes long enough to be worth sleeping through.
-const SLEEP_FROM_BYTES: usize = 8 << 10;
-
 /// How a thread waits for its request.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Waiting {
-    /// `Dma` below 8 KiB, and `Sleep` from there on.
+    /// `Dma` if the request should end sooner than a sleeping thread would wake, and otherwise `Sleep`.
     #[default]
     Auto,
     /// Spin until the device writes the status.
@@ -45,9 +42,16 @@ impl Waiting {
     pub const VARIABLE: &str = "MONETA_COMPLETION";
 
     #[inline]
-    pub(crate) fn completion(self, bytes: usize) -> Completion {
+    pub(crate) fn completion(
+        self,
+        region: &Region,
+        operation: Operation,
+        bytes: usize,
+    ) -> Completion {
+        let writes = operation == Operation::Write;
+        let limit = if writes { memory::SPIN_WRITE_BYTES } else { memory::SPIN_READ_BYTES };
         match self {
-            Self::Auto if bytes < SLEEP_FROM_BYTES => Completion::Dma,
+            Self::Auto if bytes as u64 <= region.word(limit).load(Relaxed) => Completion::Dma,
             Self::Dma => Completion::Dma,
             Self::Forward => Completion::Forward,
             Self::Auto | Self::Sleep => Completion::Sleep,
@@ -85,6 +89,8 @@ pub(crate) struct Channel {
     pub gate: RwLock<()>,
     /// The tags of writes whose threads have left the gate without waiting for them.
     pub unattended_writes: AtomicU64,
+    /// Held by the thread that is using the mailbox for growth.
+    pub mailbox: Mutex<()>,
     mapping: Mapping,
 }
 
@@ -106,6 +112,7 @@ impl Client {
             tags: Tags::default(),
             gate: RwLock::new(()),
             unattended_writes: AtomicU64::new(0),
+            mailbox: Mutex::new(()),
             mapping: Mapping::new(&memory, device)?,
         };
         Ok(Self { channel: Arc::new(channel), waiting: Waiting::default() })

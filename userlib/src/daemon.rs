@@ -18,7 +18,7 @@ use rustix::net::{
 const FUSE_SUPER_MAGIC: u32 = 0x6573_5546;
 /// The daemon answers between file operations, and a simulated one can be long.
 const PATIENCE: Duration = Duration::from_secs(120);
-const MOST_REPLY_BYTES: usize = 64 << 10;
+const MAX_REPLY_BYTES: usize = 64 << 10;
 
 /// Asks the daemon something through an open file or directory of its mount.
 pub fn call(file: BorrowedFd, call: Call) -> Result<Answer> {
@@ -123,7 +123,7 @@ impl Connection {
     pub fn attach(&self, preload: bool) -> Result<(u64, OwnedFd, Option<OwnedFd>)> {
         let mut reply = [0; MESSAGE_BYTES];
         let (_, [memory, device]) =
-            self.ask(Request::Attach { ticket: self.ticket, preload }, &mut reply)?;
+            self.ask(Request::AttachExtended { ticket: self.ticket, preload }, &mut reply)?;
         match (Answer::decode(&reply), memory) {
             (Some(Answer::Attached { key }), Some(memory)) => Ok((key, memory, device)),
             // The kernel drops a descriptor that the process has no room for.
@@ -139,7 +139,7 @@ impl Connection {
 
     /// The statistics, as JSON.
     pub fn stats(&self) -> Result<Vec<u8>> {
-        let mut reply = vec![0; MOST_REPLY_BYTES];
+        let mut reply = vec![0; MAX_REPLY_BYTES];
         let (length, _) = self.ask(Request::Stats { ticket: self.ticket }, &mut reply)?;
         reply.truncate(length);
         Ok(reply)

@@ -24,6 +24,10 @@ impl Extents {
         Some(Extent { offset, end: extent.end, address: extent.address + within })
     }
 
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+
     /// Adds an extent in place of those that it overlaps, which it has grown from.
     pub fn insert(&mut self, new: Extent) {
         let first = self.0.partition_point(|extent| extent.end <= new.offset);

@@ -4,13 +4,13 @@ use std::os::unix::fs::FileExt;
 use std::sync::{Arc, PoisonError, RwLock};
 
 use crate::Client;
-use crate::lease::{Detour, Lease};
+use crate::lease::{Fallback, Lease};
 
 /// A lease that ends this often during one call is not worth taking again.
-const MOST_LEASES: usize = 3;
+const MAX_LEASES: usize = 3;
 
 /// An open file whose [`FileExt`] reads and writes go straight to the device. What cannot, such as
-/// reading a hole or a file that is mapped, goes through the kernel, with the same result.
+/// appending, or reading a file that is mapped, goes through the kernel, with the same result.
 ///
 /// It is closed when it has been dropped and its requests in any [`Queue`](crate::Queue) have ended.
 pub struct File(Arc<Shared>);
@@ -42,23 +42,31 @@ impl File {
     /// Runs `work` under the file's lease, taking a new one whenever it has ended.
     pub(crate) fn directly<T>(
         &self,
-        mut work: impl FnMut(&Lease) -> Result<T, Detour>,
-    ) -> Result<T, Detour> {
-        for _ in 0..=MOST_LEASES {
+        mut work: impl FnMut(&Lease) -> Result<T, Fallback>,
+    ) -> Result<T, Fallback> {
+        for _ in 0..=MAX_LEASES {
             match self.with_current_lease(&mut work) {
-                None | Some(Err(Detour::Stale)) => {}
+                None | Some(Err(Fallback::Stale)) => {}
                 Some(outcome) => return outcome,
             }
             let lease =
-                Lease::take_if_served(&self.0.client, self.as_fd()).ok_or(Detour::Kernel)?;
+                Lease::take_if_served(&self.0.client, self.as_fd()).ok_or(Fallback::UNSURE)?;
             *self.0.lease.write().unwrap_or_else(PoisonError::into_inner) = Some(lease);
         }
-        Err(Detour::Kernel)
+        Err(Fallback::UNSURE)
     }
 }
 
-fn or_by_kernel(detour: Detour, call: impl FnOnce() -> io::Result<usize>) -> io::Result<usize> {
-    if detour == Detour::Failed { Err(rustix::io::Errno::IO.into()) } else { call() }
+impl File {
+    fn by_kernel(
+        &self,
+        fallback: Fallback,
+        call: impl FnOnce() -> io::Result<usize>,
+    ) -> io::Result<usize> {
+        let Fallback::Kernel(reason) = fallback else { return Err(rustix::io::Errno::IO.into()) };
+        let _why = self.with_current_lease(|lease| lease.explain(reason));
+        call()
+    }
 }
 
 impl FileExt for File {
@@ -66,12 +74,12 @@ impl FileExt for File {
         self.directly(|lease| {
             lease.read(self.as_fd(), &mut [IoSliceMut::new(buffer)], offset, usize::MAX)
         })
-        .or_else(|detour| or_by_kernel(detour, || self.get_ref().read_at(buffer, offset)))
+        .or_else(|fallback| self.by_kernel(fallback, || self.get_ref().read_at(buffer, offset)))
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<usize> {
         self.directly(|lease| lease.write(self.as_fd(), &[IoSlice::new(data)], offset))
-            .or_else(|detour| or_by_kernel(detour, || self.get_ref().write_at(data, offset)))
+            .or_else(|fallback| self.by_kernel(fallback, || self.get_ref().write_at(data, offset)))
     }
 }
 

@@ -23,7 +23,6 @@ mod daemon;
 mod extents;
 mod file;
 mod flights;
-mod kernel_size;
 mod lease;
 mod mapping;
 mod queue;
@@ -42,7 +41,6 @@ pub mod internal {
     pub use crate::client::WAITING_NAMES;
     pub use crate::daemon::{Connection, Daemon, Identity, call};
     pub use crate::flights::{Flight, Flights, Watch};
-    pub use crate::kernel_size::refresh_kernel_size;
-    pub use crate::lease::{Claim, Detour, Lease};
+    pub use crate::lease::{Claim, Explanation, Fallback, HeldTurn, Lease};
     pub use crate::mapping::WipedOnFork;
 }

@@ -6,7 +6,7 @@ use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use moneta_abi::Region;
-use moneta_abi::memory::{BAR_PAGE, DOORBELLS, TOTAL_BYTES};
+use moneta_abi::memory::{BAR_PAGE, DOORBELLS, EXTENDED_BYTES, TOTAL_BYTES};
 use moneta_abi::registers::PAGE_BYTES;
 use rustix::io::{Errno, Result};
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
@@ -65,15 +65,17 @@ pub struct Mapping {
 impl Mapping {
     /// With the `device`, the channel's page of the BAR takes the place of its doorbell slots.
     pub fn new(memory: &OwnedFd, device: Option<OwnedFd>) -> Result<Self> {
-        if rustix::fs::fstat(memory)?.st_size != TOTAL_BYTES as i64 {
+        // A raw client's is the smaller, and it uses no lease.
+        if ![TOTAL_BYTES, EXTENDED_BYTES].contains(&(rustix::fs::fstat(memory)?.st_size as usize)) {
             return Err(Errno::PROTO);
         }
         let in_this_process = WipedOnFork::new()?;
         in_this_process.store(1, Ordering::Relaxed);
-        // SAFETY: the kernel picks a new place. The file has `TOTAL_BYTES`, the BAR replaces only a
+        // SAFETY: the kernel picks a new place. The file has all that is used, the BAR replaces only a
         // page of that, and `region` hands the memory out only while it is mapped.
         unsafe {
-            let base = mm::mmap(null_mut(), TOTAL_BYTES, READ_WRITE, MapFlags::SHARED, memory, 0)?;
+            let base =
+                mm::mmap(null_mut(), EXTENDED_BYTES, READ_WRITE, MapFlags::SHARED, memory, 0)?;
             let region = Region::new(NonNull::new(base.cast()).ok_or(Errno::NOMEM)?);
             let mapping = Self { region, base: base as usize, in_this_process };
             if let Some(device) = device {
@@ -81,7 +83,7 @@ impl Mapping {
                 let page = mapping.region.word(BAR_PAGE).load(Ordering::Relaxed);
                 mm::mmap(place, PAGE_BYTES as usize, READ_WRITE, flags, device, page)?;
             }
-            mm::madvise(base, TOTAL_BYTES, Advice::LinuxDontFork)?;
+            mm::madvise(base, EXTENDED_BYTES, Advice::LinuxDontFork)?;
             Ok(mapping)
         }
     }
@@ -97,7 +99,7 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         if self.region().is_some() {
             // SAFETY: nothing borrows the region any more.
-            unsafe { mm::munmap(self.base as *mut c_void, TOTAL_BYTES) }.ok();
+            unsafe { mm::munmap(self.base as *mut c_void, EXTENDED_BYTES) }.ok();
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use moneta_abi::Operation;
 
 use crate::flights::{Flight, Flights};
-use crate::lease::Detour;
+use crate::lease::Fallback;
 use crate::{Buffer, File};
 
 /// Reads and writes that run in the device while the thread goes on. Each moves a whole [`Buffer`],
@@ -64,8 +64,8 @@ impl<T> Request<T> {
         let flight = self.file.directly(|lease| {
             let length = buffer.as_deref().map_or(0, <[u8]>::len);
             let command = lease.plan(file, self.operation, length, self.offset)?;
-            let launched = lease.launch(file, command, buffer.take().ok_or(Detour::Kernel)?);
-            launched.map_err(|unused| buffer = Some(unused)).map_err(|()| Detour::Kernel)
+            let launched = lease.launch(file, command, buffer.take().ok_or(Fallback::UNSURE)?);
+            launched.map_err(|unused| buffer = Some(unused)).map_err(|()| Fallback::UNSURE)
         });
         flight.ok().ok_or_else(|| buffer.expect("only a flight keeps it"))
     }

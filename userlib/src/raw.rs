@@ -135,7 +135,7 @@ impl RawClient {
             }
             match slot.execute(
                 self,
-                command.completing_by(Waiting::Auto.completion(part.len())),
+                command.completing_by(Waiting::Auto.completion(memory, operation, part.len())),
                 || (),
             )? {
                 Status::Ok if operation == Operation::Read => {

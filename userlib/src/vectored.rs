@@ -34,6 +34,14 @@ pub fn scatter(
     }
 }
 
+/// Zeroes bytes `skip..skip + length` of the list.
+pub fn zero(buffers: &mut [IoSliceMut], mut skip: usize, mut length: usize) {
+    for buffer in buffers {
+        let part = next_part(buffer.len(), &mut skip, &mut length);
+        buffer[part].fill(0);
+    }
+}
+
 /// The part of the next buffer that is in the range, which then moves past that buffer.
 fn next_part(buffer: usize, skip: &mut usize, length: &mut usize) -> std::ops::Range<usize> {
     let start = buffer.min(*skip);

@@ -58,7 +58,7 @@ impl<'a> Load<'a> {
 
     fn mount(driver: Driver, state: State, random: &'a mut Rng) -> Option<Self> {
         let mut files = Files::mount(driver.clone()).ok()?;
-        let key = files.attach(1, 0, false).ok()?.0;
+        let key = files.attach(1, 0, false, false).ok()?.0;
         Some(Self { driver, files, key, handles: BTreeMap::new(), state, random })
     }
 
@@ -74,7 +74,7 @@ impl<'a> Load<'a> {
         let name = NAMES[self.random.usize(..NAMES.len())];
         let Some(&ino) = self.state.names.get(name) else { return ("create", self.create(name)) };
         let (offset, length) = (self.random.usize(..REACH), self.random.usize(1..9000));
-        match self.random.u8(..20) {
+        match self.random.u8(..23) {
             0..6 => ("direct writes", self.write_directly(ino, offset, length)),
             6..10 => ("write", self.write(ino, offset, length)),
             10..12 => ("truncate", self.truncate(ino, offset)),
@@ -82,6 +82,7 @@ impl<'a> Load<'a> {
             13..15 => ("close", self.close(ino)),
             15..17 => ("fsync", self.promise(ino).files.sync(ino).ok()),
             17 => ("rename", self.rename(name)),
+            18..21 => ("fallocate", self.preallocate(ino, offset, 4 * length)),
             _ => {
                 self.state.names.remove(name);
                 (
@@ -154,7 +155,7 @@ impl<'a> Load<'a> {
         self.files
             .write(handle, offset as u64, &bytes)
             .ok()
-            .map(|written| assert_eq!(written, length))
+            .map(|(_, written)| assert_eq!(written, length))
     }
 
     fn truncate(&mut self, ino: Ino, size: usize) -> Done {
@@ -167,6 +168,13 @@ impl<'a> Load<'a> {
         self.files.allocate(ino, offset as u64, length as u64, Allocation::Punch).ok()
     }
 
+    fn preallocate(&mut self, ino: Ino, offset: usize, length: usize) -> Done {
+        let data = self.data(ino);
+        data.resize(data.len().max(offset + length), 0);
+        let how = Allocation::Reserve { keep_size: false };
+        self.promise(ino).files.allocate(ino, offset as u64, length as u64, how).ok()
+    }
+
     /// As the library would, with several commands in the device while the daemon logs another file.
     fn write_directly(&mut self, ino: Ino, offset: usize, length: usize) -> Done {
         let (handle, bytes, channel) =
@@ -177,12 +185,12 @@ impl<'a> Load<'a> {
         let (mut done, mut tags) = (0, Vec::new());
         for tag in Tag::all() {
             let (at, rest) = ((offset + done) as u64, (length - done) as u64);
-            let piece =
-                self.files.grant(handle, (self.key, lease), (at, rest), true).ok()?.unwrap();
-            let part = rest.min(piece.bytes.end - at).min(3000);
-            let command =
-                Command::new(Operation::Write, piece.address + at - piece.bytes.start, part)
-                    .unwrap();
+            let granted = self.files.grant(handle, (self.key, lease), (at, rest), true).ok()?;
+            let Answer::Granted { offset: start, length: bytes, address } = granted else {
+                panic!()
+            };
+            let part = rest.min(start + bytes - at).min(3000);
+            let command = Command::new(Operation::Write, address + at - start, part).unwrap();
             channel.write(memory::slice(tag), &bytes[done..][..part as usize]);
             channel.word(memory::status(tag)).store(0, SeqCst);
             channel.word(memory::doorbell(tag)).store(command.0, SeqCst);

@@ -26,7 +26,7 @@ use promises::{Moment, Timeline};
 use remains::Recording;
 
 pub const FILE: NewInode =
-    NewInode { mode: libc::S_IFREG | 0o644, uid: 0, gid: 0, rdev: 0, target: b"" };
+    NewInode { mode: libc::S_IFREG | 0o644, umask: 0, uid: 0, gid: 0, rdev: 0, target: b"" };
 /// The rest of the array is taken by a file that never changes, but that gap moves carry about.
 const FREE_BLOCKS: u64 = 150;
 

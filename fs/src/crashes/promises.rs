@@ -104,7 +104,7 @@ pub fn verify(files: &mut Files, crash: Crash, allowed: &[Moment], ballast: &[u8
                 || byte == 0 && versions.windows(2).any(was_beyond);
             assert!(is_allowed, "inode {ino} has {byte:#x} at {at}");
         }
-        let owned = volume.inode(ino).unwrap().extents.blocks();
+        let owned = volume.inode(ino).unwrap().blocks();
         assert!(
             owned <= (found.len() as u64).div_ceil(BLOCK_BYTES),
             "inode {ino} keeps blocks beyond its end"

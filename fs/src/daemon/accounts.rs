@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use moneta_driver::{Counters, Usage};
+use moneta_driver::{Counters, Latencies, Usage};
 
 use super::shares::Uid;
+use crate::format::Ino;
 use crate::open::{ClientKey, HandleId, KernelReason};
 use crate::process;
 
@@ -14,11 +15,14 @@ pub const EVERYTHING: AccountId = 0;
 
 const MOST_ANCESTORS: usize = 256;
 const MOST_REFUSALS: usize = 1024;
+/// Their paths must fit in a reply.
+const MAX_LOSSES: usize = 8;
 
+/// A request that came through the kernel. The latency is `None` if it never reached the device.
 #[derive(Clone, Copy)]
 pub enum Asked {
-    Read(KernelReason),
-    Write(KernelReason),
+    Read { why: KernelReason, latency_ns: Option<u64>, fills_cache: bool },
+    Write { why: KernelReason, latency_ns: Option<u64> },
     Call,
 }
 
@@ -29,8 +33,13 @@ pub struct Account {
     pub counters_at_start: Counters,
     /// Of the clients that have gone.
     pub usage: Usage,
+    pub hole_reads: u64,
     pub kernel_reads: u64,
     pub kernel_writes: u64,
+    pub kernel_latencies: Latencies,
+    pub cache_fills: u64,
+    /// The files that have lost stores made through a mapping.
+    pub losses: BTreeMap<Ino, String>,
     pub reasons: BTreeMap<KernelReason, u64>,
     pub daemon_calls: u64,
 }
@@ -44,6 +53,7 @@ pub struct Owner {
 /// The thread that last used a handle through the kernel.
 struct LatestUser {
     thread: u32,
+    process: Option<u32>,
     accounts: Vec<AccountId>,
     was_refused: bool,
 }
@@ -65,8 +75,12 @@ impl Account {
             root,
             counters_at_start,
             usage: Usage::default(),
+            hole_reads: 0,
             kernel_reads: 0,
             kernel_writes: 0,
+            kernel_latencies: Latencies::default(),
+            cache_fills: 0,
+            losses: BTreeMap::new(),
             reasons: BTreeMap::new(),
             daemon_calls: 0,
         }
@@ -148,38 +162,65 @@ impl Accounts {
         self.clients.insert(key, (owner, self.covering(owner.pid)));
     }
 
-    pub fn remove_client(&mut self, key: ClientKey, usage: &Usage) {
+    pub fn remove_client(&mut self, key: ClientKey, usage: &Usage, hole_reads: u64) {
         for id in self.clients.remove(&key).into_iter().flat_map(|(_, accounts)| accounts) {
-            self.each.entry(id).and_modify(|account| account.usage.add(usage));
+            self.each.entry(id).and_modify(|account| {
+                account.usage.add(usage);
+                account.hole_reads = account.hole_reads.wrapping_add(hole_reads);
+            });
         }
     }
 
-    /// A page written back has no process, and counts as the handle's latest user's.
-    pub fn count_kernel_request(&mut self, handle: HandleId, pid: u32, asked: Asked) {
-        if self.handles.get(&handle).is_none_or(|latest| pid != 0 && pid != latest.thread) {
-            let was_refused = !self.refused.is_empty()
-                && process::containing(pid).is_some_and(|pid| self.refused.contains(&pid));
-            self.handles.insert(
-                handle,
-                LatestUser { thread: pid, accounts: self.covering(pid), was_refused },
-            );
+    /// A page written back has no thread, and counts as the handle's latest user's.
+    fn user(&mut self, handle: HandleId, thread: u32) -> &LatestUser {
+        if self.handles.get(&handle).is_none_or(|latest| thread != 0 && thread != latest.thread) {
+            let process = process::containing(thread);
+            let was_refused = process.is_some_and(|pid| self.refused.contains(&pid));
+            let accounts = self.covering(thread);
+            self.handles.insert(handle, LatestUser { thread, process, accounts, was_refused });
         }
-        let LatestUser { accounts, was_refused, .. } = &self.handles[&handle];
-        for id in accounts {
+        &self.handles[&handle]
+    }
+
+    /// The process of a thread that is using a handle.
+    pub fn process(&mut self, handle: HandleId, thread: u32) -> Option<u32> {
+        self.user(handle, thread).process
+    }
+
+    pub fn count_kernel_request(&mut self, handle: HandleId, thread: u32, asked: Asked) {
+        let was_refused = self.user(handle, thread).was_refused;
+        for id in &self.handles[&handle].accounts {
             let Some(account) = self.each.get_mut(id) else { continue };
-            let (count, why) = match asked {
-                Asked::Read(why) => (&mut account.kernel_reads, Some(why)),
-                Asked::Write(why) => (&mut account.kernel_writes, Some(why)),
-                Asked::Call => (&mut account.daemon_calls, None),
+            let (why, latency_ns, latencies) = match asked {
+                Asked::Read { why, latency_ns, fills_cache } => {
+                    account.kernel_reads += 1;
+                    account.cache_fills += u64::from(fills_cache);
+                    (why, latency_ns, &mut account.kernel_latencies.reads)
+                }
+                Asked::Write { why, latency_ns } => {
+                    account.kernel_writes += 1;
+                    (why, latency_ns, &mut account.kernel_latencies.writes)
+                }
+                Asked::Call => {
+                    account.daemon_calls += 1;
+                    continue;
+                }
             };
-            *count += 1;
-            if let Some(why) = why {
-                let why = if why == KernelReason::Uncaught && *was_refused {
-                    KernelReason::NoChannel
-                } else {
-                    why
-                };
-                *account.reasons.entry(why).or_default() += 1;
+            latency_ns.into_iter().for_each(|ns| *latencies += ns);
+            let lacks_channel = why == KernelReason::Uncaught && was_refused;
+            let why = if lacks_channel { KernelReason::NoChannel } else { why };
+            *account.reasons.entry(why).or_default() += 1;
+        }
+    }
+
+    /// A write-back has failed. If nobody is known to have used the handle, every account hears of it.
+    pub fn note_loss(&mut self, handle: HandleId, ino: Ino, path: &str) {
+        let user = self.handles.get(&handle).filter(|user| user.thread != 0);
+        for (id, account) in &mut self.each {
+            if user.is_none_or(|user| user.accounts.contains(id))
+                && account.losses.len() < MAX_LOSSES
+            {
+                account.losses.entry(ino).or_insert_with(|| path.into());
             }
         }
     }

@@ -33,7 +33,7 @@ pub fn describe(files: &mut Files, ino: Ino) -> Outcome<(Duration, FileAttr)> {
     let described = FileAttr {
         ino: INodeNo(ino),
         size: if is_live_directory { BLOCK_BYTES } else { attributes.size },
-        blocks: inode.extents.blocks() * BLOCK_BYTES / 512,
+        blocks: inode.blocks() * BLOCK_BYTES / 512,
         atime: attributes.accessed.into(),
         mtime: attributes.modified.into(),
         ctime: attributes.changed.into(),
@@ -47,8 +47,7 @@ pub fn describe(files: &mut Files, ino: Ino) -> Outcome<(Duration, FileAttr)> {
         blksize: BLOCK_BYTES as u32,
         flags: 0,
     };
-    files.note_kernel_size(ino, |_| described.size);
-    // A direct write changes a file's size and times behind the kernel's back.
+    // A direct write changes a file's times behind the kernel's back.
     Ok((if described.kind == FileType::RegularFile { Duration::ZERO } else { LONG }, described))
 }
 

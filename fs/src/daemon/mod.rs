@@ -1,13 +1,15 @@
-//! The daemon: a FUSE mount, a socket, and the doorbell relay, each on a thread of its own.
+//! The daemon: a FUSE mount, a socket, the doorbell relay and a periodic sync, each on a thread of its own.
 
 mod accounts;
 mod calls;
 mod describe;
 mod fuse;
 mod mount;
+mod notify;
 mod shares;
 mod socket;
 mod stats;
+mod syncer;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -24,7 +26,9 @@ use crate::open::Files;
 use crate::{Error, Outcome};
 use accounts::Accounts;
 use mount::Mount;
+use notify::Kernel;
 use socket::Listener;
+use syncer::Syncer;
 
 /// What the threads share. Locks are taken in the order of the fields.
 struct Daemon {
@@ -58,6 +62,7 @@ pub struct Server {
     daemon: Arc<Daemon>,
     mount: Mount,
     listener: Listener,
+    syncer: Syncer,
     relay: Relay,
 }
 
@@ -88,12 +93,16 @@ impl Server {
             driver,
         });
 
-        let relay = daemon.driver.start_relay(on_end.clone());
+        let kernel = Kernel::default();
+        let on_growth = kernel.follow_growth(Arc::downgrade(&daemon));
+        let relay = daemon.driver.start_relay_with(on_end.clone(), on_growth);
         let relay = relay.map_err(|error| Error::System { what: "start the relay", error })?;
         let listener = Listener::start(&daemon)
             .map_err(|error| Error::System { what: "listen for clients", error })?;
-        let mount = Mount::start(&daemon, dir, on_end)?;
-        Ok(Self { daemon, mount, listener, relay })
+        let syncer = Syncer::start(&daemon)
+            .map_err(|error| Error::System { what: "start a thread", error })?;
+        let mount = Mount::start(&daemon, kernel, dir, on_end)?;
+        Ok(Self { daemon, mount, listener, syncer, relay })
     }
 
     /// If no `moneta run` is using the mount, refuses any more, and returns true.
@@ -104,7 +113,7 @@ impl Server {
     /// Unmounts, and leaves the image clean. Programs that still have files open get errors.
     pub fn stop(self) -> Result<(), Error> {
         let unmounted = self.mount.stop();
-        drop(self.listener);
+        drop((self.listener, self.syncer));
         let files = self.daemon.files.lock().take();
         let cleaned = files.map_or(Ok(()), Files::unmount);
         drop(self.relay);

@@ -12,6 +12,7 @@ use rustix::mount::{UnmountFlags, unmount};
 
 use super::Daemon;
 use super::fuse::Fuse;
+use super::notify::Kernel;
 use crate::Error;
 
 const SUBTYPE: &str = "moneta";
@@ -77,6 +78,7 @@ pub struct Mount {
 impl Mount {
     pub fn start(
         daemon: &Arc<Daemon>,
+        kernel: Kernel,
         dir: &Path,
         on_end: impl FnOnce() + Send + 'static,
     ) -> Result<Self, Error> {
@@ -94,7 +96,8 @@ impl Mount {
 
         let absolute = dir.canonicalize().map_err(failed)?;
         let mut session =
-            Session::new(Fuse(Arc::downgrade(daemon)), &absolute, &config).map_err(failed)?;
+            Session::new(Fuse::new(daemon, kernel.clone()), &absolute, &config).map_err(failed)?;
+        kernel.connect(session.notifier());
         let unmounter = session.unmount_callable();
         // Nothing waits for this thread: it lasts while any process has a file open.
         let serve = move || {

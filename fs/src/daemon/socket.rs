@@ -178,6 +178,7 @@ impl Peers {
         let (_, length) = net::recv(socket, &mut message, RecvFlags::TRUNC)?;
         let request = message.get(..length).and_then(Request::decode).ok_or(Errno::PROTO)?;
         let (Request::Attach { ticket, .. }
+        | Request::AttachExtended { ticket, .. }
         | Request::Stats { ticket }
         | Request::Watch { ticket }) = request;
         if ticket != self.daemon.ticket {
@@ -190,8 +191,9 @@ impl Peers {
 
         let pid = pid.ok_or(Errno::SRCH);
         let (reply, descriptors) = match request {
-            Request::Attach { preload, .. } => {
-                match pid.and_then(|pid| self.attach(pid, user, preload)) {
+            Request::Attach { preload, .. } | Request::AttachExtended { preload, .. } => {
+                let is_extended = matches!(request, Request::AttachExtended { .. });
+                match pid.and_then(|pid| self.attach(pid, user, preload, is_extended)) {
                     Ok((key, memory)) => (Answer::Attached { key }.encode().into(), memory),
                     Err(_) => {
                         pid.iter().for_each(|pid| {
@@ -225,7 +227,13 @@ impl Peers {
         Ok(accounts.watch(pid.as_raw_pid() as u32, counters))
     }
 
-    fn attach(&mut self, pid: Pid, user: Uid, preload: bool) -> Outcome<(ClientKey, Vec<OwnedFd>)> {
+    fn attach(
+        &mut self,
+        pid: Pid,
+        user: Uid,
+        preload: bool,
+        is_extended: bool,
+    ) -> Outcome<(ClientKey, Vec<OwnedFd>)> {
         // A connection can outlive its process, whose number may then go to another user's.
         let is_own = |process: &Process| (process.pid, process.user) == (pid, user);
         // The library asks once, so a second request comes from the program that the first became.
@@ -239,9 +247,9 @@ impl Peers {
         }
         let ended = pidfd_open(pid, PidfdFlags::empty())?;
         let is_trusted = self.daemon.trusted_users.contains(&user);
-        let attached = self
-            .daemon
-            .with_files(|files| Ok(files.attach(pid.as_raw_pid() as u32, user, is_trusted)))?;
+        let attached = self.daemon.with_files(|files| {
+            Ok(files.attach(pid.as_raw_pid() as u32, user, is_trusted, is_extended))
+        })?;
         if let Err(moneta_driver::Error::Mapping(error)) = &attached
             && !std::mem::replace(&mut self.has_complained, true)
         {
@@ -258,10 +266,10 @@ impl Peers {
         for Process { key, .. } in self.processes.extract_if(.., |process| leaving(process)) {
             let mut accounts = self.daemon.accounts.lock();
             // It fails only if the device has, which the relay reports.
-            accounts.remove_client(
-                key,
-                &self.daemon.with_files(|files| files.detach(key)).unwrap_or_default(),
-            );
+            let left =
+                self.daemon.with_files(|files| Ok((files.hole_reads(key), files.detach(key)?)));
+            let (hole_reads, usage) = left.unwrap_or_default();
+            accounts.remove_client(key, &usage, hole_reads);
         }
     }
 }

@@ -29,17 +29,32 @@ pub struct Stats {
     /// Calls that the library served through its channel.
     pub direct_reads: u64,
     pub direct_writes: u64,
+    /// Those of `direct_reads` that met only holes, and so never reached the device.
+    #[serde(default)]
+    pub hole_reads: u64,
     /// Data requests that came through FUSE.
     pub kernel_reads: u64,
     pub kernel_writes: u64,
     /// Why they did.
     #[serde(default)]
     pub kernel_reasons: BTreeMap<KernelReason, u64>,
+    /// Those of `kernel_reads` that filled the page cache. If there are any, the cache hides further
+    /// reads of those pages.
+    #[serde(default)]
+    pub page_cache_fills: u64,
+    /// Up to eight files, from the mount's root, that have lost stores made through a mapping.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub files_with_lost_stores: Vec<String>,
     /// Round trips to the daemon for a lease, an extent or a file's size.
     pub daemon_calls: u64,
     /// Of direct commands, from the doorbell to the status.
     pub read_latency_ns: Percentiles,
     pub write_latency_ns: Percentiles,
+    /// Of the commands that moved each kernel request's data. The kernel's and the daemon's time is not in it.
+    #[serde(default)]
+    pub kernel_read_latency_ns: Percentiles,
+    #[serde(default)]
+    pub kernel_write_latency_ns: Percentiles,
     /// Time on `clock`. Simulated time passes only while the device or its link has work.
     pub device_cycles: u64,
     /// The hardware counters, by name.
@@ -130,6 +145,7 @@ impl Daemon {
             for (key, owner) in clients {
                 let Some(usage) = files.usage(key) else { continue };
                 account.usage.add(&usage);
+                account.hole_reads = account.hole_reads.wrapping_add(files.hole_reads(key));
                 if id == EVERYTHING && (sees_all || owner.user == asker) {
                     usages.entry(owner.pid).or_default().add(&usage);
                 }
@@ -155,9 +171,19 @@ impl Daemon {
             geometry: device.geometry(),
             direct_reads: account.usage.direct_reads,
             direct_writes: account.usage.direct_writes,
+            hole_reads: account.hole_reads,
             kernel_reads: account.kernel_reads,
             kernel_writes: account.kernel_writes,
             kernel_reasons: account.reasons,
+            page_cache_fills: account.cache_fills,
+            // Others may not be allowed to see the names.
+            files_with_lost_stores: account
+                .losses
+                .into_values()
+                .filter(|_| id != EVERYTHING || sees_all)
+                .collect(),
+            kernel_read_latency_ns: (&account.kernel_latencies.reads).into(),
+            kernel_write_latency_ns: (&account.kernel_latencies.writes).into(),
             daemon_calls: account.daemon_calls,
             read_latency_ns: (&account.usage.latencies.reads).into(),
             write_latency_ns: (&account.usage.latencies.writes).into(),

@@ -53,7 +53,7 @@ pub enum Record {
         directory: Ino,
         name: Vec<u8>,
     },
-    /// Fills a hole in a file with blocks of the array.
+    /// Fills a hole in a file with blocks of the array: those preallocated there, if there are any.
     Map {
         ino: Ino,
         file_block: u64,
@@ -71,14 +71,28 @@ pub enum Record {
         ino: Ino,
         target: Vec<u8>,
     },
+    /// Gives a hole blocks that are still unwritten. It reads as zeros, whatever they hold. Since version 2.
+    Preallocate {
+        ino: Ino,
+        file_block: u64,
+        array_block: u32,
+        blocks: u32,
+    },
+    /// Sets or removes an extended attribute. Since version 2.
+    Xattr {
+        ino: Ino,
+        name: Vec<u8>,
+        value: Option<Vec<u8>>,
+    },
 }
 
 impl Record {
-    /// The most bytes that a record of each kind takes, without its name or target.
+    /// The most bytes that a record of each kind takes, without its name, target or value.
     pub const INODE_BYTES: u64 = 96;
     pub const LINK_BYTES: u64 = 24;
     pub const MAP_BYTES: u64 = 32;
     pub const TARGET_BYTES: u64 = 16;
+    pub const XATTR_BYTES: u64 = 16;
 }
 
 impl Attributes {
@@ -158,7 +172,7 @@ mod tests {
             reserved_end: 8,
             unsettled_end: 9,
         };
-        let cases: [(Record, &[u8]); 7] = [
+        let cases: [(Record, &[u8]); 10] = [
             (
                 Record::Inode { ino: 1, attributes },
                 &[0, 1, 0xa4, 0x83, 2, 2, 3, 4, 5, 1, 1, 12, 1, 14, 1, 8, 9],
@@ -169,6 +183,15 @@ mod tests {
             (Record::Map { ino: 2, file_block: 3, array_block: 4, blocks: 5 }, &[4, 2, 3, 4, 5]),
             (Record::Unmap { ino: 2, file_block: 3, blocks: 4 }, &[5, 2, 3, 4]),
             (Record::Target { ino: 2, target: b"/".into() }, &[6, 2, 1, b'/']),
+            (
+                Record::Preallocate { ino: 2, file_block: 3, array_block: 4, blocks: 5 },
+                &[7, 2, 3, 4, 5],
+            ),
+            (
+                Record::Xattr { ino: 2, name: b"n".into(), value: Some(vec![9]) },
+                &[8, 2, 1, b'n', 1, 1, 9],
+            ),
+            (Record::Xattr { ino: 2, name: b"n".into(), value: None }, &[8, 2, 1, b'n', 0]),
         ];
         for (record, bytes) in cases {
             assert_eq!(encoded(&record), bytes, "{record:?}");
@@ -199,6 +222,10 @@ mod tests {
                 Record::MAP_BYTES,
             ),
             (Record::Target { ino, target: vec![0; 4095] }, Record::TARGET_BYTES + 4095),
+            (
+                Record::Xattr { ino, name: vec![0; 255], value: Some(vec![0; 8192]) },
+                Record::XATTR_BYTES + 255 + 8192,
+            ),
         ] {
             assert!(encoded(&record).len() as u64 <= bound, "{record:?}");
         }

@@ -2,7 +2,7 @@
 //!
 //! It is the magic, then the fields as little-endian 64-bit words, then a CRC-32 of all before it.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use moneta_abi::BLOCK_BYTES;
 use moneta_abi::media::LINE_BYTES;
@@ -13,7 +13,9 @@ use crate::Error;
 
 /// Every version starts with these bytes and then its number.
 const MAGIC: [u8; 8] = *b"MONETAFS";
-const VERSION: u64 = 1;
+/// Version 2 only adds kinds of record, so an upgrade is one commit of the superblock.
+const VERSION: u64 = 2;
+const KNOWN_VERSIONS: RangeInclusive<u64> = 1..=VERSION;
 const BYTES: usize = MAGIC.len() + 7 * 8 + 4;
 /// The end of the magic, the version, the sequence number and the two sizes.
 const GEOMETRY_END: usize = MAGIC.len() + 4 * 8;
@@ -27,6 +29,7 @@ const LOG_BLOCKS: (u64, u64) = (64, 65_536);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Superblock {
+    pub version: u64,
     /// Of two good copies, the one with the higher number is current.
     pub sequence: u64,
     /// The end of the last region.
@@ -62,7 +65,15 @@ impl Superblock {
         let (first, blocks) = bounds(regions);
         let all: u64 = regions.iter().map(|region| (region.end - region.start) / BLOCK_BYTES).sum();
         let log_blocks = (all / LOG_SHARE).min(first / 4).clamp(LOG_BLOCKS.0, LOG_BLOCKS.1);
-        Self { sequence: 0, blocks, log_blocks, half: 1, nonce: 0, sealed_bytes: 0 }
+        Self {
+            version: VERSION,
+            sequence: 0,
+            blocks,
+            log_blocks,
+            half: 1,
+            nonce: 0,
+            sealed_bytes: 0,
+        }
     }
 
     pub fn log_bytes(&self) -> u64 {
@@ -89,7 +100,7 @@ impl Superblock {
 
     fn encode(&self) -> Vec<u8> {
         let fields = [
-            VERSION,
+            self.version,
             self.sequence,
             self.blocks,
             self.log_blocks,
@@ -104,7 +115,7 @@ impl Superblock {
     }
 
     fn decode(bytes: &[u8; BYTES], regions: &[Range<u64>]) -> Result<Self, Error> {
-        let is_known = was_written_as(bytes, MAGIC, VERSION);
+        let is_known = KNOWN_VERSIONS.into_iter().any(|known| was_written_as(bytes, MAGIC, known));
         let [_, version, sequence, blocks, log_blocks, half, nonce, sealed_bytes] =
             std::array::from_fn(|index| u64::from_le_bytes(bytes.as_chunks().0[index]));
         if !is_known && !bytes.starts_with(&MAGIC) {
@@ -113,9 +124,10 @@ impl Superblock {
         if !is_known && version > VERSION {
             return Err(Error::Newer(version));
         }
-        let found = Self { sequence, blocks, log_blocks, half, nonce, sealed_bytes };
+        let found = Self { version, sequence, blocks, log_blocks, half, nonce, sealed_bytes };
         let (first, end) = bounds(regions);
-        let fits = blocks <= end
+        let fits = KNOWN_VERSIONS.contains(&version)
+            && blocks <= end
             && (LOG_BLOCKS.0..blocks.min(first).saturating_sub(LOG_BLOCK) / 2)
                 .contains(&log_blocks)
             && log_blocks <= LOG_BLOCKS.1
@@ -160,7 +172,14 @@ impl Superblock {
     pub fn compare_copies(&self, array: &mut impl Array) -> Result<Copies, Error> {
         let ([first, second], current) = (Self::read_copies(array)?, self.encode());
         let starts_as = |copy: &[u8], sequence: u64| {
-            copy[..GEOMETRY_END] == Self { sequence, ..*self }.encode()[..GEOMETRY_END]
+            let start = |version| Self { version, sequence, ..*self }.encode();
+            // The commit may be an upgrade.
+            let mut versions = if sequence == self.sequence {
+                self.version..=self.version
+            } else {
+                KNOWN_VERSIONS
+            };
+            versions.any(|version| copy[..GEOMETRY_END] == start(version)[..GEOMETRY_END])
         };
         // Two checksums differ in half their bits. A single bit is damage.
         let ends_otherwise =
@@ -191,6 +210,15 @@ impl Superblock {
             }
         }
         device.flush()
+    }
+
+    /// Marks an older file system as one that may hold this version's records.
+    pub fn upgrade(&mut self, device: &mut Device) -> moneta_driver::Result<()> {
+        if std::mem::replace(&mut self.version, VERSION) == VERSION {
+            Ok(())
+        } else {
+            self.commit(device)
+        }
     }
 
     /// Makes everything written so far stable, and then this the current superblock.

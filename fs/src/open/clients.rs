@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use moneta_abi::ChannelId;
-use moneta_abi::memory::{self, LEASE_COUNT, LeaseSlot};
+use moneta_abi::memory::{self, EXTENDED_LEASE_COUNT, LEASE_COUNT, LeaseSlot};
 use moneta_driver::{ChannelMemory, Doorbells, OpenChannel, Usage};
 
 use super::Files;
@@ -20,6 +20,8 @@ pub(super) struct Client {
     pub pid: u32,
     pub channel: ChannelId,
     pub memory: Arc<ChannelMemory>,
+    /// It has the larger memory, and knows the answers that came with that.
+    pub is_extended: bool,
     pub free_slots: Vec<LeaseSlot>,
     /// The file of each of its leases.
     pub leased: HashMap<LeaseSlot, Ino>,
@@ -32,15 +34,22 @@ impl Files {
         pid: u32,
         uid: u32,
         is_trusted: bool,
+        is_extended: bool,
     ) -> moneta_driver::Result<(ClientKey, Vec<OwnedFd>)> {
         let mut device = self.driver.lock();
-        let OpenChannel { id: channel, memory, descriptor } =
-            device.open_channel(Doorbells::Relayed)?;
+        let (OpenChannel { id: channel, memory, descriptor }, slots) = if is_extended {
+            (device.open_extended_channel()?, EXTENDED_LEASE_COUNT)
+        } else {
+            (device.open_channel(Doorbells::Relayed)?, LEASE_COUNT)
+        };
         device.set_user(channel, uid);
         let (key, free_slots) =
-            (crate::random(), (0..LEASE_COUNT).rev().filter_map(LeaseSlot::new).collect());
-        self.clients
-            .insert(key, Client { pid, channel, memory, free_slots, leased: HashMap::new() });
+            (crate::random(), (0..slots).rev().filter_map(LeaseSlot::new).collect());
+        self.clients.insert(
+            key,
+            Client { pid, channel, memory, is_extended, free_slots, leased: HashMap::new() },
+        );
+        self.keys.insert(channel, key);
         let bar = is_trusted.then(|| device.map_doorbells(channel)).flatten();
         Ok((key, [descriptor].into_iter().chain(bar).collect()))
     }
@@ -57,6 +66,7 @@ impl Files {
         for ino in leased {
             self.end_leases(ino, |lease| lease.client == key)?;
         }
+        self.keys.retain(|_, other| *other != key);
         match self.clients.remove(&key) {
             Some(client) => self.driver.lock().close_channel(client.channel).map_err(io_failure),
             None => Ok(Usage::default()),
@@ -77,5 +87,10 @@ impl Files {
 
     pub fn usage(&self, key: ClientKey) -> Option<Usage> {
         self.driver.lock().usage(self.clients.get(&key)?.channel)
+    }
+
+    /// How many of a client's direct reads, by its own count, met only holes.
+    pub fn hole_reads(&self, key: ClientKey) -> u64 {
+        self.clients.get(&key).map_or(0, |it| it.memory.word(memory::HOLE_READS).load(Relaxed))
     }
 }

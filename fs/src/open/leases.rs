@@ -4,21 +4,21 @@
 //! shrink. Anything that would break this ends the lease first. The lease's slot in the client's
 //! memory carries the size both ways, so a write can extend a file with no call to the daemon.
 //!
-//! A client writes its new end and then checks that its lease still stands. The daemon ends the
-//! lease and then reads the end. So either the daemon sees the growth or the client writes again.
+//! A client raises its end, and the daemon seals that word as it ends the lease. Whichever comes first
+//! decides: either the daemon takes the growth in, or the client sees the seal and writes again.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::Ordering::SeqCst;
 
 use moneta_abi::control::Answer;
-use moneta_abi::memory::LeaseSlot;
+use moneta_abi::memory::{LeaseSlot, Turn};
 use moneta_abi::table::Rights;
 use rangemap::RangeSet;
 use rustix::io::Errno;
 
 use super::{ClientKey, Files, Handle, HandleId, is_privileged};
 use crate::format::{Ino, Time};
-use crate::volume::{Piece, blocks_of};
+use crate::volume::blocks_of;
 use crate::{Outcome, io_failure};
 
 #[derive(Clone, Copy)]
@@ -29,9 +29,13 @@ pub(super) struct Lease {
     pub rights: Rights,
     /// It has no rights, and only tells its client when to ask again.
     pub is_withheld: bool,
-    slot: LeaseSlot,
+    pub slot: LeaseSlot,
+    /// The set of [`Turn`]s that it has been given.
+    pub turns: u64,
+    /// It ends when it could have the turn to append.
+    pub awaits_append: bool,
     /// The end of what it was granted for writing. It cannot make the file longer than this.
-    writable_end: u64,
+    pub writable_end: u64,
     /// No write that it has yet to report can be older.
     quiet_until: Time,
 }
@@ -44,18 +48,30 @@ pub(super) struct Leases {
 }
 
 impl Leases {
-    pub fn any_through(&self, handle: HandleId) -> bool {
-        self.each.values().any(|lease| lease.handle == handle)
+    pub fn get(&self, number: u64) -> Option<&Lease> {
+        self.each.get(&number)
+    }
+
+    pub fn any(&self, test: impl Fn(&Lease) -> bool) -> bool {
+        self.each.values().any(test)
+    }
+
+    pub fn through(&mut self, handle: HandleId) -> impl Iterator<Item = &mut Lease> {
+        self.each.values_mut().filter(move |lease| lease.handle == handle)
     }
 }
 
 impl Lease {
-    fn answer(&self, lease: u64) -> Answer {
-        let slot = self.slot;
-        if self.is_withheld {
-            Answer::Withheld { slot, lease }
-        } else {
-            Answer::Leased { slot, lease }
+    pub fn has(&self, turn: Turn) -> bool {
+        self.turns & turn as u64 != 0
+    }
+
+    fn answer(&self, lease: u64, is_extended: bool) -> Answer {
+        let Self { slot, is_withheld, handle: open, .. } = *self;
+        match (is_extended, is_withheld) {
+            (true, _) => Answer::Opened { slot, lease, is_withheld, open },
+            (false, true) => Answer::Withheld { slot, lease },
+            (false, false) => Answer::Leased { slot, lease },
         }
     }
 }
@@ -67,21 +83,25 @@ impl Files {
         let (Handle { ino, rights, .. }, number) = (self.handle(handle)?, self.next_number());
         let client = self.clients.get_mut(&key).ok_or(Errno::ACCESS)?;
         let file = self.open.get_mut(&ino).expect("a handle's file is open");
-        if file.is_cached && !waits
-            || rights.write && is_privileged(&self.volume.inode(ino)?.attributes)
-        {
+        if file.is_cached && !waits || rights.write && is_privileged(self.volume.inode(ino)?) {
             return Err(Errno::BUSY);
         }
         if let Some((&number, lease)) =
             file.leases.each.iter().find(|(_, lease)| (lease.client, lease.handle) == (key, handle))
         {
-            return Ok(lease.answer(number));
+            return Ok(lease.answer(number, client.is_extended));
         }
-        let slot = client.free_slots.pop().ok_or(Errno::MFILE)?;
+        let Some(slot) = client.free_slots.pop() else {
+            self.handles.entry(handle).and_modify(|state| state.lacks_slot = true);
+            return Err(Errno::MFILE);
+        };
         client.leased.insert(slot, ino);
-        for (word, value) in
-            [(slot.written_end(), 0), (slot.written_at(), 0), (slot.number(), number)]
-        {
+        for (word, value) in [
+            (slot.written_end(), 0),
+            (slot.written_at(), 0),
+            (slot.turns(), number << Turn::LEASE_SHIFT),
+            (slot.number(), number),
+        ] {
             client.memory.word(word).store(value, SeqCst);
         }
         let (pid, quiet_until, is_withheld) = (client.pid, Time::now(), file.is_cached);
@@ -93,30 +113,42 @@ impl Files {
             rights,
             is_withheld,
             slot,
+            turns: 0,
+            awaits_append: false,
             writable_end: 0,
             quiet_until,
         };
         file.leases.each.insert(number, lease);
-        self.exchange_sizes(ino)?;
-        Ok(lease.answer(number))
+        let answer = lease.answer(number, client.is_extended);
+        self.exchange_sizes(ino).map(|()| answer)
     }
 
-    /// Grants a lease's channel the extent at `offset`, allocating it first for a `write`. `None` for
-    /// a hole. The handle is the proof of the right: the kernel passed it with the call.
+    /// The lease that a call names, if it stands and came through this handle.
+    pub(super) fn own_lease(
+        &self,
+        handle: HandleId,
+        (key, number): (ClientKey, u64),
+    ) -> Outcome<Lease> {
+        let lease = self.open[&self.handle(handle)?.ino].leases.get(number);
+        lease.filter(|it| (it.client, it.handle) == (key, handle)).copied().ok_or(Errno::STALE)
+    }
+
+    pub(super) fn lease_mut(&mut self, ino: Ino, number: u64) -> &mut Lease {
+        let file = self.open.get_mut(&ino).expect("a leased file is open");
+        file.leases.each.get_mut(&number).expect("the lease stands")
+    }
+
+    /// Grants a lease's channel the extent at `offset`, allocating it first for a `write`.
+    /// The handle is the proof of the right: the kernel passed it with the call.
     pub fn grant(
         &mut self,
         handle: HandleId,
         (key, number): (ClientKey, u64),
         (offset, length): (u64, u64),
         write: bool,
-    ) -> Outcome<Option<Piece>> {
-        let ino = self.handle(handle)?.ino;
-        let leases = &self.open[&ino].leases;
-        let &Lease { rights, .. } = leases
-            .each
-            .get(&number)
-            .filter(|lease| (lease.client, lease.handle) == (key, handle))
-            .ok_or(Errno::STALE)?;
+    ) -> Outcome<Answer> {
+        let (ino, lease) = (self.handle(handle)?.ino, self.own_lease(handle, (key, number))?);
+        let (leases, rights) = (&self.open[&ino].leases, lease.rights);
         if !(if write { rights.write } else { rights.read }) {
             return Err(Errno::BADF);
         }
@@ -124,12 +156,21 @@ impl Files {
         let own = leases.each.values().filter(|lease| lease.client == key);
         let all_rights = own.fold(rights, |all, lease| all.union(lease.rights));
 
-        self.exchange_sizes(ino)?;
+        self.end_leases(ino, |other| write && other.client != key && other.has(Turn::Append))?;
+        self.own_lease(handle, (key, number))?;
         if write {
-            self.volume.prepare_direct_write(ino, offset, length)?;
+            // A shell opens its log anew for each line.
+            let ahead = !lease.has(Turn::Append) || lease.writable_end > 0;
+            self.volume.prepare_direct_write(ino, offset, length, ahead)?;
         }
         let Some(piece) = self.volume.grantable(ino, offset, write, all_rights.write)? else {
-            return Ok(None);
+            let blocks = self.volume.inode(ino)?.extents.blocks();
+            return Ok(match self.volume.hole_at(ino, offset)? {
+                Some(hole) if self.clients[&key].is_extended => {
+                    Answer::Hole { offset: hole.start, length: hole.end - hole.start, blocks }
+                }
+                _ => Answer::Done,
+            });
         };
 
         let blocks = blocks_of(&piece.addresses());
@@ -145,10 +186,12 @@ impl Files {
             .map_err(io_failure)?;
         // The others must learn that this lease can now extend the file before it does.
         self.exchange_sizes(ino)?;
-        Ok(Some(piece))
+        let (offset, length) = (piece.bytes.start, piece.bytes.end - piece.bytes.start);
+        Ok(Answer::Granted { offset, length, address: piece.address })
     }
 
-    /// Ends some of a file's leases. When this returns, their channels cannot reach the file.
+    /// Ends some of a file's leases. When this returns, their channels reach it only with the rights
+    /// of the leases that are left.
     pub(super) fn end_leases(&mut self, ino: Ino, ending: impl Fn(&Lease) -> bool) -> Outcome<()> {
         let Some(file) = self.open.get(&ino) else { return Ok(()) };
         let ended: Vec<(u64, Lease)> = file
@@ -158,18 +201,33 @@ impl Files {
             .filter(|(_, lease)| ending(lease))
             .map(|(&number, &lease)| (number, lease))
             .collect();
+        let mut cuts_append = false;
         for (_, lease) in &ended {
-            self.clients[&lease.client].memory.word(lease.slot.number()).store(0, SeqCst);
+            let client = &self.clients[&lease.client];
+            if lease.writable_end > 0 {
+                // A process that is exiting would not make its asynchronous writes again.
+                self.driver.lock().finish_writes(client.channel).map_err(io_failure)?;
+            }
+            client.memory.word(lease.slot.number()).store(0, SeqCst);
+            client.memory.word(lease.slot.written_end()).fetch_or(LeaseSlot::IS_SEALED, SeqCst);
+            cuts_append |= lease.has(Turn::Append) && self.uses_turn(lease);
         }
         self.exchange_sizes(ino)?;
+        if ended.is_empty() {
+            return Ok(());
+        }
 
         let leases = &mut self.open.get_mut(&ino).expect("checked above").leases;
         let mut revoked = Vec::new();
-        for (number, Lease { client: key, slot, .. }) in ended {
+        ended.iter().for_each(|(number, _)| _ = leases.each.remove(number));
+        for (_, Lease { client: key, slot, rights, .. }) in ended {
             let client = self.clients.get_mut(&key).expect("a client outlives its leases");
-            leases.each.remove(&number);
             client.leased.remove(&slot);
             client.free_slots.push(slot);
+            if leases.any(|other| other.client == key && other.rights.union(rights) == other.rights)
+            {
+                continue;
+            }
             // Its other leases on the file miss, and ask again with the rights that are left.
             revoked.extend(
                 leases
@@ -181,6 +239,10 @@ impl Files {
             );
         }
         self.driver.lock().revoke(revoked).map_err(io_failure)?;
+        if cuts_append {
+            // It will be made again, perhaps elsewhere, and its bytes must not stay beyond the end.
+            self.settle(ino)?;
+        }
         self.exchange_sizes(ino)
     }
 
@@ -189,7 +251,7 @@ impl Files {
         let Some(file) = self.open.get_mut(&ino) else { return Ok(()) };
         for lease in file.leases.each.values_mut().filter(|lease| lease.rights.write) {
             let memory = &self.clients[&lease.client].memory;
-            let end = memory.word(lease.slot.written_end()).load(SeqCst).min(lease.writable_end);
+            let end = memory.word(lease.slot.written_end()).load(SeqCst) & !LeaseSlot::IS_SEALED;
             let claimed = memory.word(lease.slot.written_at()).swap(0, SeqCst);
             // A writer cannot backdate a file.
             let time = (claimed != 0).then(|| {
@@ -197,24 +259,20 @@ impl Files {
                 lease.quiet_until = time.max(lease.quiet_until).min(Time::now());
                 lease.quiet_until
             });
-            self.volume.note_written(ino, end, time)?;
-            file.sizes.unseen_end = file.sizes.unseen_end.max(end);
+            self.volume.note_written(ino, end.min(lease.writable_end), time)?;
         }
 
-        let (leases, size) = (file.leases.each.values(), self.volume.inode(ino)?.attributes.size);
+        let (leases, inode) = (file.leases.each.values(), self.volume.inode(ino)?);
+        let size = inode.attributes.size;
         let can_extend = |lease: &Lease| lease.writable_end > size;
         let extenders = leases.clone().filter(|lease| can_extend(lease)).count();
-        let needs_no_size =
-            |it: &HandleId| !(self.handles[it].appends || self.handles[it].needs_size);
-        let leased = leases.clone().map(|lease| lease.handle);
-        let informed: HashSet<HandleId> = leased.filter(needs_no_size).collect();
-        let is_watched = informed.len() < file.handles;
         for lease in leases {
             let is_exact = extenders == usize::from(can_extend(lease));
             let exact = if is_exact { LeaseSlot::SIZE_IS_EXACT } else { 0 };
             let memory = &self.clients[&lease.client].memory;
+            memory.word(lease.slot.blocks()).store(inode.extents.blocks(), SeqCst);
             memory.word(lease.slot.size()).store(size | exact, SeqCst);
-            memory.word(lease.slot.is_watched()).store(is_watched.into(), SeqCst);
+            memory.word(lease.slot.size_epoch()).store(file.size_epoch, SeqCst);
             memory.word(lease.slot.cache_fills()).store(file.cache_fills, SeqCst);
         }
         Ok(())

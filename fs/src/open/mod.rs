@@ -1,17 +1,23 @@
 //! Open files: their handles, and every operation on their contents, kept in step with what clients
 //! are doing to them on the direct path.
 
+mod cache;
 mod clients;
+mod kernel_size;
 mod leases;
+mod listings;
 mod reasons;
-mod rollback;
 mod served;
+mod turns;
 
 use std::cell::LazyCell;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
+use moneta_abi::ChannelId;
+use moneta_abi::memory::Turn;
 use moneta_abi::table::Rights;
 use moneta_driver::Driver;
+use rustix::fs::XattrFlags;
 use rustix::io::Errno;
 
 pub use clients::ClientKey;
@@ -22,7 +28,6 @@ use crate::volume::{Allocation, Inode, Room, Volume};
 use crate::{Error, Outcome, process};
 use clients::Client;
 use leases::Leases;
-use rollback::Sizes;
 use served::Served;
 
 /// Names one open file description.
@@ -34,8 +39,10 @@ struct Handle {
     rights: Rights,
     /// As far as the daemon has heard. The kernel does not report `fcntl`.
     appends: bool,
-    /// Beyond the size that the kernel knows, a mapping gives SIGBUS and an asynchronous read nothing.
-    needs_size: bool,
+    /// Two processes have wanted its turns at the same moment, so none gets one any more.
+    is_contended: bool,
+    /// A client had no slot left for a lease on it.
+    lacks_slot: bool,
 }
 
 #[derive(Default)]
@@ -45,7 +52,7 @@ struct OpenFile {
     /// The page cache may hold some of it, which keeps it off the direct path.
     is_cached: bool,
     cache_fills: u64,
-    sizes: Sizes,
+    size_epoch: u64,
     leases: Leases,
 }
 
@@ -55,8 +62,13 @@ pub struct Files {
     handles: HashMap<HandleId, Handle>,
     open: HashMap<Ino, OpenFile>,
     clients: HashMap<ClientKey, Client>,
+    keys: HashMap<ChannelId, ClientKey>,
+    /// Where each open directory's listing ends.
+    listings: HashMap<HandleId, u64>,
     served: Served,
-    /// Handles and leases take their numbers from this.
+    /// Pages with no block that a mapping may store to, each with the number of its latest fill.
+    unbacked: BTreeMap<(Ino, u64), u64>,
+    /// Handles, leases and fills take their numbers from this.
     last_number: u64,
 }
 
@@ -69,7 +81,10 @@ impl Files {
             handles: HashMap::new(),
             open: HashMap::new(),
             clients: HashMap::new(),
+            keys: HashMap::new(),
+            listings: HashMap::new(),
             served: Served::default(),
+            unbacked: BTreeMap::new(),
             last_number: 0,
         })
     }
@@ -98,40 +113,29 @@ impl Files {
 
     pub fn open(&mut self, ino: Ino, rights: Rights, appends: bool) -> Outcome<HandleId> {
         self.volume.pin(ino)?;
-        let sizes = Sizes::new(self.volume.inode(ino)?.attributes.size);
-        let file =
-            self.open.entry(ino).or_insert_with(|| OpenFile { sizes, ..OpenFile::default() });
+        let new = || OpenFile { size_epoch: 1, ..OpenFile::default() };
+        let file = self.open.entry(ino).or_insert_with(new);
         file.handles += 1;
         file.writers += usize::from(rights.write);
         let handle = self.next_number();
-        self.handles.insert(handle, Handle { ino, rights, appends, needs_size: false });
-        self.exchange_sizes(ino)?;
+        let state = Handle { ino, rights, appends, is_contended: false, lacks_slot: false };
+        self.handles.insert(handle, state);
+        self.end_leases(ino, |lease| rights.write && lease.has(Turn::Append))?;
         Ok(handle)
     }
 
     /// Takes an open's `O_APPEND` from a write that came through the kernel.
     pub fn note_appending(&mut self, handle: HandleId, appends: bool) -> Outcome<()> {
         let state = self.handles.get_mut(&handle).ok_or(Errno::BADF)?;
-        if appends && !state.appends {
-            return self.begin_appending(handle);
+        if std::mem::replace(&mut state.appends, appends) == appends {
+            return Ok(());
         }
-        state.appends = appends;
-        Ok(())
+        self.note_new_flags(handle)
     }
 
-    /// Ends the open's leases, which would go on writing at its offset.
-    pub fn begin_appending(&mut self, handle: HandleId) -> Outcome<()> {
-        let state = self.handles.get_mut(&handle).ok_or(Errno::BADF)?;
-        state.appends = true;
-        let ino = state.ino;
-        self.end_leases(ino, |lease| lease.handle == handle)
-    }
-
-    pub fn note_needing_size(&mut self, handle: HandleId) -> Outcome<()> {
-        let state = self.handles.get_mut(&handle).ok_or(Errno::BADF)?;
-        state.needs_size = true;
-        let ino = state.ino;
-        self.exchange_sizes(ino)
+    /// Ends the open's leases, which go by its old flags.
+    pub fn note_new_flags(&mut self, handle: HandleId) -> Outcome<()> {
+        self.end_leases(self.handle(handle)?.ino, |lease| lease.handle == handle)
     }
 
     /// A thread has closed a descriptor. Its process's leases through the handle end; if it has a
@@ -153,13 +157,18 @@ impl Files {
         let file = self.open.get_mut(&ino).expect("a handle's file is open");
         file.handles -= 1;
         file.writers -= usize::from(rights.write);
-        let (is_last, has_writers) = (file.handles == 0, file.writers > 0);
+        let (is_last, writers) = (file.handles == 0, file.writers);
         if is_last {
             self.open.remove(&ino);
         }
+        if writers == 0 {
+            self.forget_unbacked(ino, 0..u64::MAX);
+        } else if writers == 1 && rights.write {
+            self.end_leases(ino, |lease| lease.awaits_append)?;
+        }
         let inode = self.current(ino)?;
-        if !has_writers && !inode.is_settled() && inode.names > 0 {
-            self.exclusively(ino, |volume| volume.settle(ino))?;
+        if writers == 0 && !inode.is_settled() && inode.names > 0 {
+            self.settle(ino)?;
         }
         self.volume.unpin(ino, 1)
     }
@@ -170,17 +179,18 @@ impl Files {
         self.volume.read(ino, offset, length)
     }
 
-    /// If the open appends, `offset` is only the kernel's idea of the end, which may be stale.
-    pub fn write(&mut self, handle: HandleId, offset: u64, data: &[u8]) -> Outcome<usize> {
+    /// Returns where it wrote, and how much. If the open appends, `offset` is only the kernel's idea
+    /// of the end, which a direct write may just have overtaken.
+    pub fn write(&mut self, handle: HandleId, offset: u64, data: &[u8]) -> Outcome<(u64, usize)> {
         let Handle { ino, appends, .. } = self.handle(handle)?;
-        let (start, written) = self.store(ino, (!appends).then_some(offset), data)?;
-        self.served.note_written_around(ino, start, written);
-        self.note_kernel_size(ino, |size| size.max(offset + written as u64));
-        if start != offset {
-            let sizes = &mut self.open.get_mut(&ino).expect("a handle's file is open").sizes;
-            sizes.unseen_end = sizes.unseen_end.max(start + written as u64);
+        if self.open[&ino].leases.any(|lease| lease.has(Turn::Append)) {
+            self.end_leases(ino, |lease| lease.has(Turn::Append))?;
         }
-        Ok(written)
+        let stored = self.store(ino, (!appends).then_some(offset), data);
+        if !stored.is_ok_and(|(_, written)| written == data.len()) {
+            self.expect_size_reset(ino)?;
+        }
+        stored.inspect(|&(start, written)| self.served.note_written_around(ino, start, written))
     }
 
     /// Returns where it wrote, and how much.
@@ -193,24 +203,6 @@ impl Files {
         Ok(stored)
     }
 
-    /// A read that fills the page cache.
-    pub fn fill_cache(&mut self, handle: HandleId, offset: u64, length: u64) -> Outcome<Vec<u8>> {
-        self.note_cached(handle)?;
-        let data = self.read(handle, offset, length)?;
-        self.served.note_fill(self.handle(handle)?.ino, offset, &data);
-        Ok(data)
-    }
-
-    /// A write from the page cache.
-    pub fn write_back(&mut self, handle: HandleId, offset: u64, data: &[u8]) -> Outcome<usize> {
-        let ino = self.handle(handle)?.ino;
-        let needed =
-            if self.served.any_is_behind(ino, offset, data.len()) { data.len() } else { 0 };
-        let current = self.volume.read(ino, offset, needed as u64)?;
-        let merged = self.served.write_back(ino, offset, data, &current);
-        self.store(ino, Some(offset), &merged).map(|(_, written)| written)
-    }
-
     /// Makes a file, and every change of name so far, survive a crash of the host.
     pub fn sync(&mut self, ino: Ino) -> Outcome<()> {
         self.exchange_sizes(ino)?;
@@ -219,29 +211,30 @@ impl Files {
     }
 
     pub fn sync_all(&mut self) -> Outcome<()> {
-        self.open_inodes().into_iter().try_for_each(|ino| self.exchange_sizes(ino))?;
+        self.take_in_writes()?;
         self.volume.log_all_attributes()?;
         self.volume.sync()
     }
 
+    /// As `sync_all`, but only if a size or a name has changed.
+    pub fn sync_growth(&mut self) -> Outcome<()> {
+        self.take_in_writes()?;
+        self.volume.sync_growth()
+    }
+
+    fn take_in_writes(&mut self) -> Outcome<()> {
+        let written = self.open.iter().filter(|(_, file)| file.writers > 0).map(|(&ino, _)| ino);
+        written.collect::<Vec<Ino>>().into_iter().try_for_each(|ino| self.exchange_sizes(ino))
+    }
+
     pub fn truncate(&mut self, ino: Ino, size: u64) -> Outcome<()> {
-        self.exclusively(ino, |volume| volume.truncate(ino, size))?;
-        self.open
-            .entry(ino)
-            .and_modify(|file| file.sizes.unseen_end = size.min(file.sizes.unseen_end));
-        Ok(())
+        self.exclusively(ino, |volume| volume.truncate(ino, size))
     }
 
     pub fn allocate(&mut self, ino: Ino, offset: u64, length: u64, how: Allocation) -> Outcome<()> {
         self.reclaiming(|files| {
             files.exclusively(ino, |volume| volume.allocate(ino, offset, length, how))
-        })?;
-        if let Allocation::Reserve { keep_size: false } | Allocation::Zero { keep_size: false } =
-            how
-        {
-            self.note_kernel_size(ino, |size| size.max(offset + length));
-        }
-        Ok(())
+        })
     }
 
     pub fn set_attributes(
@@ -251,31 +244,24 @@ impl Files {
     ) -> Outcome<()> {
         self.exchange_sizes(ino)?;
         self.volume.set_attributes(ino, change)?;
-        if is_privileged(&self.volume.inode(ino)?.attributes) {
-            self.end_leases(ino, |lease| lease.rights.write)?;
-        }
-        Ok(())
+        self.end_writes_if_privileged(ino)
     }
 
-    /// Takes a file off the direct path, because the page cache is about to hold some of it.
-    pub fn note_cached(&mut self, handle: HandleId) -> Outcome<()> {
-        let Handle { ino, needs_size, .. } = self.handles.get_mut(&handle).ok_or(Errno::BADF)?;
-        let ino = *ino;
-        *needs_size = true;
-        let file = self.open.get_mut(&ino).expect("a handle's file is open");
-        (file.is_cached, file.cache_fills) = (true, file.cache_fills + 1);
-        self.end_leases(ino, |lease| !lease.is_withheld)
+    pub fn set_xattr(
+        &mut self,
+        ino: Ino,
+        (name, value): (&[u8], &[u8]),
+        flags: XattrFlags,
+        is_in_group: impl FnOnce(u32) -> bool,
+    ) -> Outcome<()> {
+        self.exchange_sizes(ino)?;
+        self.volume.set_xattr(ino, name, value, flags, is_in_group)?;
+        self.end_writes_if_privileged(ino)
     }
 
-    /// Puts it back, on the word of a writer, who could spoil its contents anyway.
-    pub fn note_uncached(&mut self, handle: HandleId, fills: u64) -> Outcome<()> {
-        let Handle { ino, rights, .. } = self.handle(handle)?;
-        let file = self.open.get_mut(&ino).expect("a handle's file is open");
-        if !rights.write || file.cache_fills != fills {
-            return Err(Errno::BUSY);
-        }
-        file.is_cached = false;
-        self.end_leases(ino, |lease| lease.is_withheld)
+    fn end_writes_if_privileged(&mut self, ino: Ino) -> Outcome<()> {
+        let is_privileged = is_privileged(self.volume.inode(ino)?);
+        self.end_leases(ino, |lease| is_privileged && lease.rights.write)
     }
 
     /// Does something that frees or zeroes a file's blocks, once no channel can reach them.
@@ -288,13 +274,17 @@ impl Files {
         work(&mut self.volume)
     }
 
+    fn settle(&mut self, ino: Ino) -> Outcome<()> {
+        self.exclusively(ino, |volume| volume.settle(ino))
+    }
+
     /// Files with no name that nobody has open. The kernel is about to let go of them.
     fn abandoned(&self) -> Vec<Ino> {
         self.volume.orphans().filter(|ino| !self.open.contains_key(ino)).collect()
     }
 
     pub fn room(&self) -> Room {
-        let blocks = |ino| self.volume.inode(ino).map_or(0, |inode| inode.extents.blocks());
+        let blocks = |ino| self.volume.inode(ino).map_or(0, Inode::blocks);
         let room = self.volume.room();
         Room {
             free_blocks: room.free_blocks + self.abandoned().into_iter().map(blocks).sum::<u64>(),
@@ -312,7 +302,7 @@ impl Files {
         self.abandoned().into_iter().try_for_each(|ino| self.volume.unpin(ino, u64::MAX))?;
         for ino in self.open_inodes() {
             if !self.current(ino)?.is_settled() {
-                self.exclusively(ino, |volume| volume.settle(ino))?;
+                self.settle(ino)?;
             }
         }
         work(self)
@@ -329,6 +319,6 @@ pub fn privilege_bits(mode: u32) -> u32 {
 }
 
 /// Only the kernel knows whether a writer may keep those bits, so such a file is not written directly.
-fn is_privileged(attributes: &Attributes) -> bool {
-    privilege_bits(attributes.mode) != 0
+fn is_privileged(inode: &Inode) -> bool {
+    privilege_bits(inode.attributes.mode) != 0 || inode.has_capabilities()
 }

@@ -1,10 +1,12 @@
 //! Why a read or a write came through the kernel.
 
+use std::sync::atomic::Ordering::Relaxed;
+
+use moneta_abi::memory::FallbackReason;
 use serde::{Deserialize, Serialize};
 
 use super::{Files, Handle, HandleId, is_privileged};
 use crate::Outcome;
-use crate::volume::blocks_of;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -12,57 +14,81 @@ use crate::volume::blocks_of;
 pub enum KernelReason {
     Append,
     PageCache,
+    /// Only an older daemon gives this reason.
     Hole,
     SetId,
     NoChannel,
-    /// None of the others applies.
+    /// The library did not see the call.
     Uncaught,
+    SharedOffset,
+    FileSizeLimit,
+    Flags,
+    ChannelFull,
+    TooManyFiles,
+    SignalHandler,
+    Unsure,
 }
 
 impl KernelReason {
     /// It follows a count of requests.
     pub fn meaning(self) -> &'static str {
         match self {
-            Self::Append => "appended (O_APPEND)",
-            Self::PageCache => "on files in the page cache (mmap, sendfile, splice)",
+            Self::Append => "appended (O_APPEND) beside another writer",
+            Self::PageCache => "on files in the page cache (mmap)",
             Self::Hole => "met a hole",
-            Self::SetId => "wrote to set-ID programs",
+            Self::SetId => {
+                "on set-ID programs, or ones with capabilities, that are open for writing"
+            }
             Self::NoChannel => "from processes that got no channel",
-            Self::Uncaught => "not taken by the library (stdio, io_uring, static programs)",
+            Self::Uncaught => {
+                "not taken by the library (static and Go programs, io_uring, POSIX AIO, copy_file_range, sendfile)"
+            }
+            Self::SharedOffset => "at an offset that processes moved at the same time",
+            Self::FileSizeLimit => "wrote under a limit on file size (ulimit -f)",
+            Self::Flags => "had RWF_ flags",
+            Self::ChannelFull => "found all 64 tags of their channel in use",
+            Self::TooManyFiles => "from processes with too many files on the direct path",
+            Self::SignalHandler => "from signal handlers that interrupted the library",
+            Self::Unsure => {
+                "that the library could not be sure of (errors, a full array, lost grants)"
+            }
+        }
+    }
+}
+
+impl From<FallbackReason> for KernelReason {
+    fn from(reason: FallbackReason) -> Self {
+        match reason {
+            FallbackReason::Append => Self::Append,
+            FallbackReason::SharedOffset => Self::SharedOffset,
+            FallbackReason::FileSizeLimit => Self::FileSizeLimit,
+            FallbackReason::Flags => Self::Flags,
+            FallbackReason::ChannelFull => Self::ChannelFull,
+            FallbackReason::SignalHandler => Self::SignalHandler,
+            _ => Self::Unsure,
         }
     }
 }
 
 impl Files {
-    pub fn reason_for_read(
-        &self,
-        handle: HandleId,
-        offset: u64,
-        length: u64,
-    ) -> Outcome<KernelReason> {
-        let ino = self.handle(handle)?.ino;
-        let (file, inode) = (&self.open[&ino], self.volume.inode(ino)?);
-        let end = offset.saturating_add(length).min(inode.attributes.size);
-        let meets_hole = || inode.extents.holes(&blocks_of(&(offset..end))).next().is_some();
-        Ok(if file.is_cached {
+    /// What the daemon knows comes first, and then what the process's library says.
+    pub fn reason(&self, handle: HandleId, process: Option<u32>) -> Outcome<KernelReason> {
+        let Handle { ino, rights, lacks_slot, .. } = self.handle(handle)?;
+        let mut clients = self.clients.values().filter(|it| Some(it.pid) == process).peekable();
+        let has_channel = clients.peek().is_some();
+        let told = clients.find_map(|client| {
+            FallbackReason::ALL
+                .iter()
+                .find(|it| client.memory.word(it.threads()).load(Relaxed) != 0)
+        });
+        Ok(if self.open[&ino].is_cached {
             KernelReason::PageCache
-        } else if offset < end && file.leases.any_through(handle) && meets_hole() {
-            KernelReason::Hole
-        } else {
-            KernelReason::Uncaught
-        })
-    }
-
-    pub fn reason_for_write(&self, handle: HandleId, appends: bool) -> Outcome<KernelReason> {
-        let Handle { ino, .. } = self.handle(handle)?;
-        Ok(if appends {
-            KernelReason::Append
-        } else if self.open[&ino].is_cached {
-            KernelReason::PageCache
-        } else if is_privileged(&self.volume.inode(ino)?.attributes) {
+        } else if has_channel && rights.write && is_privileged(self.volume.inode(ino)?) {
             KernelReason::SetId
+        } else if has_channel && lacks_slot {
+            KernelReason::TooManyFiles
         } else {
-            KernelReason::Uncaught
+            told.map_or(KernelReason::Uncaught, |&told| told.into())
         })
     }
 }

@@ -92,7 +92,7 @@ fn check_array(mut image: impl Array) -> Result<Findings, Error> {
     findings.unfinished.extend(leftovers.map(|(count, what)| format!("{what}: {count}")));
 
     findings.files = inodes().count() as u64;
-    findings.used_bytes = inodes().map(|inode| inode.extents.blocks() * BLOCK_BYTES).sum();
+    findings.used_bytes = inodes().map(|inode| inode.blocks() * BLOCK_BYTES).sum();
     findings.free_bytes = (data.iter().map(|run| run.len() as u64).sum::<u64>() * BLOCK_BYTES)
         .saturating_sub(findings.used_bytes);
     Ok(findings)
@@ -159,9 +159,7 @@ fn reachable(metadata: &Metadata) -> Names<'_> {
 
 /// Free space is whatever no file owns, so this verifies that too.
 fn misplaced_blocks(metadata: &Metadata, data: &[Range<u32>]) -> Vec<Problem> {
-    let runs = metadata
-        .iter()
-        .flat_map(|(ino, inode)| inode.extents.iter().map(move |(_, run)| (run, ino)));
+    let runs = metadata.iter().flat_map(|(ino, inode)| inode.runs().map(move |run| (run, ino)));
     let (mut runs, mut found): (Vec<_>, _) = (runs.collect(), Vec::new());
     runs.sort_unstable_by_key(|(run, _)| run.start);
     let (mut reach, mut reacher) = (0, ROOT);

@@ -58,6 +58,26 @@ impl Extents {
         self.shifts.gaps(blocks)
     }
 
+    /// The whole hole that holds a block, up to `limit`.
+    pub fn hole_around(&self, block: u64, limit: u64) -> Option<Range<u64>> {
+        let end =
+            self.holes(&(block..limit.max(block))).next().filter(|hole| hole.start == block)?.end;
+        let before = self.shifts.overlapping(0..end).next_back();
+        Some(before.map_or(0, |(blocks, _)| blocks.end)..end)
+    }
+
+    pub fn overlaps(&self, blocks: &Range<u64>) -> bool {
+        self.shifts.overlaps(blocks)
+    }
+
+    /// As `iter`, for the parts that lie in `blocks`.
+    pub fn within(&self, blocks: Range<u64>) -> impl Iterator<Item = (u64, Range<u32>)> {
+        self.shifts.overlapping(blocks.clone()).map(move |(run, &shift)| {
+            let part = run.start.max(blocks.start)..run.end.min(blocks.end);
+            (part.start, shifted(&part, shift))
+        })
+    }
+
     /// The mapped parts of a range of bytes, in order.
     pub fn pieces(&self, bytes: Range<u64>) -> impl Iterator<Item = Piece> {
         self.shifts.overlapping(blocks_of(&bytes)).filter_map(move |(blocks, &shift)| {
@@ -83,7 +103,7 @@ impl Extents {
 
     /// Fills a hole. Returns false, and changes nothing, if any of the blocks is mapped.
     pub fn map(&mut self, blocks: Range<u64>, array_block: u32) -> bool {
-        let is_hole = !self.shifts.overlaps(&blocks);
+        let is_hole = !self.overlaps(&blocks);
         if is_hole {
             self.blocks += blocks.end - blocks.start;
             self.shifts.insert(blocks.clone(), u64::from(array_block).wrapping_sub(blocks.start));
@@ -93,10 +113,7 @@ impl Extents {
 
     /// Makes a hole, and returns the array's blocks that were in it.
     pub fn unmap(&mut self, blocks: Range<u64>) -> Vec<Range<u32>> {
-        let within = |(run, &shift): (&Range<u64>, &u64)| {
-            shifted(&(run.start.max(blocks.start)..run.end.min(blocks.end)), shift)
-        };
-        let freed: Vec<Range<u32>> = self.shifts.overlapping(&blocks).map(within).collect();
+        let freed: Vec<Range<u32>> = self.within(blocks.clone()).map(|(_, run)| run).collect();
         self.blocks -= freed.iter().map(|run| run.len() as u64).sum::<u64>();
         self.shifts.remove(blocks);
         freed

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use super::directory::Directory;
 use super::extents::Extents;
-use super::{MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_TARGET_BYTES, ROOT};
+use super::{MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_TARGET_BYTES, MAX_XATTR_BYTES, ROOT};
 use crate::Outcome;
 use crate::format::{Attributes, Ino, Record};
 
@@ -20,6 +20,10 @@ pub struct Inode {
     /// The directory entries that name it.
     pub names: u32,
     pub extents: Extents,
+    /// Blocks that `fallocate` has set aside for holes. They may hold an earlier owner's data, so
+    /// nothing reads them and no channel is granted them.
+    pub unwritten: Extents,
+    pub xattrs: BTreeMap<Box<[u8]>, Box<[u8]>>,
     /// Of a directory.
     pub entries: Option<Box<Directory>>,
     pub subdirectories: u32,
@@ -29,6 +33,15 @@ pub struct Inode {
 }
 
 impl Inode {
+    /// All the blocks that it owns, written or not.
+    pub fn runs(&self) -> impl Iterator<Item = Range<u32>> {
+        self.extents.iter().chain(self.unwritten.iter()).map(|(_, run)| run)
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.extents.blocks() + self.unwritten.blocks()
+    }
+
     /// The most bytes that it takes in a checkpoint, apart from its entries.
     fn weight(&self) -> u64 {
         let target = if self.target.is_empty() {
@@ -36,8 +49,14 @@ impl Inode {
         } else {
             Record::TARGET_BYTES + self.target.len() as u64
         };
-        Record::INODE_BYTES + self.extents.count() as u64 * Record::MAP_BYTES + target
+        let extents = (self.extents.count() + self.unwritten.count()) as u64;
+        let xattrs: u64 = self.xattrs.iter().map(|(name, value)| xattr_weight(name, value)).sum();
+        Record::INODE_BYTES + extents * Record::MAP_BYTES + target + xattrs
     }
+}
+
+pub fn xattr_weight(name: &[u8], value: &[u8]) -> u64 {
+    Record::XATTR_BYTES + (name.len() + value.len()) as u64
 }
 
 #[derive(Debug, Default)]
@@ -80,7 +99,7 @@ impl Metadata {
                     return Err("an inode in use is removed");
                 }
                 self.weight -= inode.weight();
-                freed.extend(inode.extents.iter().map(|(_, blocks)| blocks));
+                freed.extend(inode.runs());
             }
             Record::Link { directory, ref name, ino } => self.link(directory, name, ino)?,
             Record::Unlink { directory, ref name } => {
@@ -91,13 +110,21 @@ impl Metadata {
                 self.inode_mut(directory)?.subdirectories -= u32::from(is_directory);
                 self.weight -= Record::LINK_BYTES + name.len() as u64;
             }
-            Record::Map { ino, file_block, array_block, blocks } => {
+            Record::Map { ino, file_block, array_block, blocks }
+            | Record::Preallocate { ino, file_block, array_block, blocks } => {
                 let end = file_block.saturating_add(blocks.into());
                 let fits =
                     blocks > 0 && end <= LAST_BLOCK && array_block.checked_add(blocks).is_some();
-                if !self.change(ino, FileType::RegularFile, |file| {
-                    fits && file.extents.map(file_block..end, array_block)
-                })? {
+                let place = |file: &mut Inode| {
+                    if matches!(record, Record::Preallocate { .. }) {
+                        return !file.extents.overlaps(&(file_block..end))
+                            && file.unwritten.map(file_block..end, array_block);
+                    }
+                    let taken = file.unwritten.unmap(file_block..end);
+                    taken.iter().all(|run| *run == (array_block..array_block + blocks))
+                        && file.extents.map(file_block..end, array_block)
+                };
+                if !self.change(ino, FileType::RegularFile, |file| fits && place(file))? {
                     return Err("an extent does not fit its file");
                 }
             }
@@ -105,7 +132,9 @@ impl Metadata {
                 let end = file_block.saturating_add(blocks).min(LAST_BLOCK);
                 if file_block < end {
                     freed = self.change(ino, FileType::RegularFile, |file| {
-                        file.extents.unmap(file_block..end)
+                        [&mut file.extents, &mut file.unwritten]
+                            .map(|it| it.unmap(file_block..end))
+                            .concat()
                     })?;
                 }
             }
@@ -113,6 +142,19 @@ impl Metadata {
                 self.change(ino, FileType::Symlink, |link| link.target = target[..].into())?;
             }
             Record::Target { .. } => return Err("a link's target is too long"),
+            Record::Xattr { ino, ref name, ref value } => {
+                let fits = (1..=MAX_NAME_BYTES).contains(&name.len())
+                    && !name.contains(&0)
+                    && value.as_ref().is_none_or(|value| value.len() <= MAX_XATTR_BYTES);
+                if !fits {
+                    return Err("an extended attribute is impossible");
+                }
+                let kind = self.inode_mut(ino)?.attributes.kind();
+                self.change(ino, kind, |inode| match value {
+                    Some(value) => inode.xattrs.insert(name[..].into(), value[..].into()),
+                    None => inode.xattrs.remove(&name[..]),
+                })?;
+            }
         }
         Ok(freed)
     }
@@ -194,12 +236,26 @@ impl Metadata {
                 array_block: run.start,
                 blocks: run.len() as u32,
             });
+            let unwritten =
+                inode.unwritten.iter().map(move |(file_block, run)| Record::Preallocate {
+                    ino,
+                    file_block,
+                    array_block: run.start,
+                    blocks: run.len() as u32,
+                });
+            let xattrs = inode.xattrs.iter().map(move |(name, value)| Record::Xattr {
+                ino,
+                name: name.to_vec(),
+                value: Some(value.to_vec()),
+            });
             let target = (!inode.target.is_empty())
                 .then(|| Record::Target { ino, target: inode.target.to_vec() });
             [Record::Inode { ino, attributes: inode.attributes }]
                 .into_iter()
                 .chain(extents)
+                .chain(unwritten)
                 .chain(target)
+                .chain(xattrs)
         });
         let links = self.iter().flat_map(|(directory, inode)| {
             let entries = inode.entries.iter().flat_map(|entries| entries.starting_at(0));

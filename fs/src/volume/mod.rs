@@ -1,6 +1,8 @@
 //! A mounted file system, as one caller at a time sees it. It knows nothing of channels: before it
 //! is asked to free or zero a file's blocks, their grants must be gone.
 
+mod acl;
+mod allocation;
 mod audit;
 mod data;
 mod directory;
@@ -10,6 +12,7 @@ mod names;
 mod space;
 #[cfg(test)]
 mod tests;
+mod xattrs;
 
 use std::collections::{HashMap, HashSet};
 
@@ -17,9 +20,9 @@ use moneta_abi::BLOCK_BYTES;
 use moneta_driver::{Device, Driver};
 use rustix::io::Errno;
 
+pub use allocation::Allocation;
 pub use audit::{Findings, check, check_cluster};
-pub use data::Allocation;
-pub use extents::{Piece, blocks_of};
+pub use extents::blocks_of;
 pub use metadata::Inode;
 pub use names::{NewInode, Rename};
 
@@ -32,6 +35,8 @@ pub const ROOT: Ino = 1;
 pub const MAX_FILE_BYTES: u64 = 1 << 44;
 pub const MAX_NAME_BYTES: usize = 255;
 const MAX_TARGET_BYTES: usize = 4095;
+/// Of one value. A new directory's two ACLs must fit a frame.
+const MAX_XATTR_BYTES: usize = 8192;
 
 /// A log may be this much longer than twice its live records before a checkpoint.
 const LOG_SLACK_BYTES: u64 = 256 << 10;
@@ -64,8 +69,10 @@ pub struct Volume {
     metadata: Metadata,
     space: Space,
     next_ino: Ino,
-    /// Inodes whose size or times are ahead of the log.
-    unlogged: HashSet<Ino>,
+    /// Inodes whose size or times are ahead of the log, and whether the size is.
+    unlogged: HashMap<Ino, bool>,
+    /// The device's time for the file data moved since `take_data_ns`.
+    data_ns: Option<u64>,
     /// How many times each inode is held. A held inode outlives its last name, as one of `orphans`.
     pins: HashMap<Ino, u64>,
     orphans: HashSet<Ino>,
@@ -79,20 +86,22 @@ impl Volume {
         if let Some(problem) = audit::problems(&metadata, &data).into_iter().next() {
             return Err(Error::Damaged(problem));
         }
-        let used = metadata.iter().flat_map(|(_, inode)| inode.extents.iter());
-        let space = Space::around(&data, used.map(|(_, run)| run).collect());
+        let used = metadata.iter().flat_map(|(_, inode)| inode.runs());
+        let space = Space::around(&data, used.collect());
 
         let next_ino = metadata.iter().next_back().map_or(ROOT, |(ino, _)| ino) + 1;
-        let (unlogged, pins, orphans) = Default::default();
-        let mut volume = Self { driver, log, metadata, space, next_ino, unlogged, pins, orphans };
+        let (unlogged, data_ns, pins, orphans) = Default::default();
+        let mut volume =
+            Self { driver, log, metadata, space, next_ino, unlogged, data_ns, pins, orphans };
         volume.recover().map_err(|_| volume.failure())?;
         Ok(volume)
     }
 
-    /// Mends the superblock, removes files that were held without a name, and settles those that
+    /// Mends and upgrades the superblock, removes files that were held without a name, and settles those that
     /// were being written.
     fn recover(&mut self) -> Outcome<()> {
         self.log.superblock().repair(&mut self.driver.lock()).map_err(io_failure)?;
+        self.log.upgrade(&mut self.driver.lock()).map_err(io_failure)?;
         // After a crash, frames may have outlived a lost one. A new log cannot lead on to them.
         let has_dropped = self.log.dropped() > 0;
         self.shorten_log(if has_dropped { 0 } else { self.log.superblock().sealed_bytes })?;
@@ -168,25 +177,28 @@ impl Volume {
     ) -> Outcome<()> {
         let mut attributes = Attributes { changed: Time::now(), ..self.attributes(ino)? };
         change(&mut attributes);
-        self.commit(&[Record::Inode { ino, attributes }])
+        let mut records = vec![Record::Inode { ino, attributes }];
+        records.extend(self.acl_after_chmod(ino, attributes.mode)?);
+        self.commit(&records)
     }
 
     /// Notes a write that ended at `end`. The log hears of it at `log_attributes`.
     pub fn note_written(&mut self, ino: Ino, end: u64, time: Option<Time>) -> Outcome<()> {
         let attributes = self.metadata.attributes_mut(ino)?;
-        if end > attributes.size || time.is_some() {
+        let grows = end > attributes.size;
+        if grows || time.is_some() {
             attributes.size = attributes.size.max(end);
             if let Some(time) = time {
                 (attributes.modified, attributes.changed) = (time, attributes.changed.max(time));
             }
-            self.unlogged.insert(ino);
+            *self.unlogged.entry(ino).or_default() |= grows;
         }
         Ok(())
     }
 
     /// Makes a file's size and times survive a power cut.
     pub fn log_attributes(&mut self, ino: Ino) -> Outcome<()> {
-        if self.unlogged.contains(&ino) {
+        if self.unlogged.contains_key(&ino) {
             self.commit(&[Record::Inode { ino, attributes: self.attributes(ino)? }])
         } else {
             Ok(())
@@ -194,7 +206,14 @@ impl Volume {
     }
 
     pub fn log_all_attributes(&mut self) -> Outcome<()> {
-        self.unlogged.clone().into_iter().try_for_each(|ino| self.log_attributes(ino))
+        self.unlogged.clone().into_keys().try_for_each(|ino| self.log_attributes(ino))
+    }
+
+    /// Syncs, if a file has grown or the log has. Overwriting a file is no reason to.
+    pub fn sync_growth(&mut self) -> Outcome<()> {
+        let mut grown = self.unlogged.clone().into_iter().filter(|&(_, has_grown)| has_grown);
+        grown.try_for_each(|(ino, _)| self.log_attributes(ino))?;
+        if self.log.is_unsynced() { self.sync() } else { Ok(()) }
     }
 
     /// Makes all data, and all metadata that is in the log, survive a crash of the host.

@@ -3,7 +3,9 @@
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
+use super::acl::Inherited;
 use super::directory::Directory;
+use super::metadata::xattr_weight;
 use super::{MAX_NAME_BYTES, MAX_TARGET_BYTES, ROOT, Volume};
 use crate::Outcome;
 use crate::format::{Attributes, Ino, Record, Time};
@@ -14,6 +16,8 @@ const MAX_LINKS: u32 = 65_000;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct NewInode<'a> {
     pub mode: u32,
+    /// Applies unless the directory has a default ACL.
+    pub umask: u32,
     pub uid: u32,
     pub gid: u32,
     pub rdev: u32,
@@ -28,6 +32,9 @@ pub enum Rename {
     NoReplace,
     Exchange,
 }
+
+/// What overlayfs leaves in place of a name, to hide the file of that name in a lower layer.
+const WHITEOUT_MODE: u32 = libc::S_IFCHR;
 
 impl Volume {
     pub fn entries(&self, directory: Ino) -> Outcome<&Directory> {
@@ -48,19 +55,25 @@ impl Volume {
 
     /// Makes an inode. Without a name it lasts only while it is pinned.
     pub fn create(&mut self, directory: Ino, name: Option<&[u8]>, new: NewInode) -> Outcome<Ino> {
-        let NewInode { mode, uid, gid, rdev, target } = new;
-        let (ino, now, parent) = (self.next_ino, Time::now(), self.attributes(directory)?);
-        let size = target.len() as u64;
-        let mut attributes = Attributes {
-            mode: mode & 0xffff,
-            uid,
-            gid,
-            rdev,
-            size,
-            accessed: now,
-            ..Default::default()
+        let (ino, now) = (self.next_ino, Time::now());
+        let (mut records, weight) = self.new_inode(directory, new, now)?;
+        if let Some(name) = name {
+            records.extend(self.new_entry(directory, name, ino, now)?);
         }
-        .touched(now);
+        self.make_room_for(weight + Record::LINK_BYTES + name.map_or(0, <[u8]>::len) as u64)?;
+        self.commit(&records)?;
+        self.next_ino += 1;
+        Ok(ino)
+    }
+
+    /// The records that make the next inode, and the most that they weigh.
+    fn new_inode(&self, directory: Ino, new: NewInode, now: Time) -> Outcome<(Vec<Record>, u64)> {
+        let NewInode { mode, umask, uid, gid, rdev, target } = new;
+        let (ino, parent, size) = (self.next_ino, self.attributes(directory)?, target.len() as u64);
+        let Inherited { mode, acls } = self.inherit(directory, mode & 0xffff, umask)?;
+        let mut attributes =
+            Attributes { mode, uid, gid, rdev, size, accessed: now, ..Default::default() }
+                .touched(now);
         if attributes.kind() == FileType::Unknown {
             return Err(Errno::INVAL);
         }
@@ -75,14 +88,12 @@ impl Volume {
         let mut records = vec![Record::Inode { ino, attributes }];
         records
             .extend((!target.is_empty()).then(|| Record::Target { ino, target: target.to_vec() }));
-        if let Some(name) = name {
-            records.extend(self.new_entry(directory, name, ino, now)?);
+        let mut weight = Record::INODE_BYTES + Record::TARGET_BYTES + size;
+        for (name, acl) in acls {
+            weight += xattr_weight(name, &acl);
+            records.push(Record::Xattr { ino, name: name.into(), value: Some(acl) });
         }
-        let name_bytes = Record::LINK_BYTES + name.map_or(0, <[u8]>::len) as u64;
-        self.make_room_for(Record::INODE_BYTES + Record::TARGET_BYTES + size + name_bytes)?;
-        self.commit(&records)?;
-        self.next_ino += 1;
-        Ok(ino)
+        Ok((records, weight))
     }
 
     pub fn link(&mut self, ino: Ino, directory: Ino, name: &[u8]) -> Outcome<()> {
@@ -110,7 +121,19 @@ impl Volume {
         ])
     }
 
+    #[cfg(test)]
     pub fn rename(&mut self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Outcome<()> {
+        self.rename_leaving(from, to, how, None)
+    }
+
+    /// With `whiteout`, a whiteout of that user and group takes the old name in the same transaction.
+    pub fn rename_leaving(
+        &mut self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        whiteout: Option<(u32, u32)>,
+    ) -> Outcome<()> {
         let (moved, displaced, now) =
             (self.lookup(from.0, from.1)?, self.find(to.0, to.1)?, Time::now());
         let unlink =
@@ -147,7 +170,26 @@ impl Volume {
             (None, _) => {}
         }
         records.extend([link(to, moved), self.touched(from.0, now)?, self.touched(to.0, now)?]);
+        if let Some((uid, gid)) = whiteout {
+            let new = NewInode { mode: WHITEOUT_MODE, uid, gid, ..NewInode::default() };
+            let (inode, weight) = self.new_inode(from.0, new, now)?;
+            self.make_room_for(weight + Record::LINK_BYTES + to.1.len() as u64)?;
+            records.extend(inode.into_iter().chain([link(from, self.next_ino)]));
+            self.next_ino += 1;
+        }
         self.commit(&records)
+    }
+
+    /// One of an inode's paths from the root, for a message. `None` if it has lost its latest name.
+    pub fn path(&self, mut ino: Ino) -> Option<Vec<u8>> {
+        let mut parts = Vec::new();
+        while ino != ROOT {
+            let parent = self.metadata.get(ino).ok()?.parent;
+            parts.push(self.entries(parent).ok()?.starting_at(0).find(|entry| entry.2 == ino)?.1);
+            ino = parent;
+        }
+        parts.reverse();
+        Some(parts.join(&b'/'))
     }
 
     /// Whether a directory is `ancestor`, or lies below it.

@@ -5,6 +5,8 @@
 //! - *Dirty.* It is free for good, and holds whatever it held.
 //! - *Clean.* Its zeros are stable, so no crash can show a new owner what was there.
 //!
+//! `fallocate` takes dirty blocks, which their file zeroes when it first writes near them.
+//!
 //! None of this is on the device: at mount, every block that no file has is dirty.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,7 +17,7 @@ use moneta_driver::Device;
 
 /// Each cleaning ends with a flush, so it does half as many blocks as all before it, within these
 /// limits.
-const CLEANED_AT_ONCE: (u32, u32) = (256, 8192);
+const CLEANED_AT_ONCE: (u32, u32) = (32, 8192);
 
 /// A set of blocks, as runs that can be found by place and by length.
 #[derive(Debug, Default)]
@@ -129,6 +131,19 @@ impl Space {
             self.cleaned = self.cleaned.saturating_add(batch);
         }
         Ok(self.clean.take(goal, wanted))
+    }
+
+    /// As `allocate`, but the blocks may hold anything.
+    pub fn preallocate(
+        &mut self,
+        device: &mut Device,
+        goal: Option<u32>,
+        wanted: u32,
+    ) -> moneta_driver::Result<Option<Range<u32>>> {
+        if self.dirty.blocks < wanted && self.freed_blocks > 0 {
+            self.flush(device)?;
+        }
+        Ok(self.dirty.take(goal, wanted).or_else(|| self.clean.take(goal, wanted)))
     }
 
     fn clean_more(

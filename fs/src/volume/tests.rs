@@ -9,7 +9,7 @@ use moneta_sim::Rtl;
 use super::*;
 
 const FILE: NewInode =
-    NewInode { mode: libc::S_IFREG | 0o644, uid: 0, gid: 0, rdev: 0, target: b"" };
+    NewInode { mode: libc::S_IFREG | 0o644, umask: 0, uid: 0, gid: 0, rdev: 0, target: b"" };
 const DIRECTORY: NewInode = NewInode { mode: libc::S_IFDIR | 0o755, ..FILE };
 
 /// The smallest array, full of rubbish that no file may ever show.
@@ -119,7 +119,7 @@ fn growth_that_a_crash_loses_leaves_zeros_and_no_blocks_behind() {
     let ino = create(&mut volume, "f");
     volume.write(ino, 0, b"kept").unwrap();
     volume.log_attributes(ino).unwrap();
-    volume.prepare_direct_write(ino, 4, 10_000).unwrap();
+    volume.prepare_direct_write(ino, 4, 10_000, true).unwrap();
     let granted = volume.grantable(ino, 4, true, true).unwrap().unwrap();
     volume
         .driver
@@ -143,7 +143,7 @@ fn space_is_allocated_ahead_of_a_growing_file_and_not_of_a_sparse_one() {
         let ino = create(&mut volume, name);
         volume.truncate(ino, size).unwrap();
         offsets.map(|offset| {
-            volume.prepare_direct_write(ino, offset, 1).unwrap();
+            volume.prepare_direct_write(ino, offset, 1, true).unwrap();
             volume
                 .note_written(ino, volume.inode(ino).unwrap().extents.end() * BLOCK_BYTES, None)
                 .unwrap();
@@ -230,7 +230,7 @@ fn a_full_array_gives_a_short_write_then_enospc_and_takes_data_again_after_a_rem
     volume.write(big, 0, b"secret").unwrap();
     assert_eq!(volume.write(small, 96, &[1; 8000]), Ok(4000));
     assert_eq!(volume.write(small, 4096, &[1]), Err(Errno::NOSPC));
-    assert_eq!(volume.prepare_direct_write(small, 4096, 1), Err(Errno::NOSPC));
+    assert_eq!(volume.prepare_direct_write(small, 4096, 1, true), Err(Errno::NOSPC));
 
     volume.remove(ROOT, b"big", false).unwrap();
     volume.allocate(small, 0, free, reserve).unwrap();
@@ -285,7 +285,7 @@ fn damage_after_a_clean_stop_is_reported_and_one_superblock_is_enough() {
 
     let mut newer = [0; 68];
     driver.lock().read(0, &mut newer).unwrap();
-    (newer[8], newer[67]) = (2, !newer[67]);
+    (newer[8], newer[67]) = (3, !newer[67]);
     driver.lock().write(0, &newer).unwrap();
-    assert!(matches!(Volume::mount(driver), Err(Error::Newer(2))));
+    assert!(matches!(Volume::mount(driver), Err(Error::Newer(3))));
 }

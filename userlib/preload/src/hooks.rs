@@ -1,20 +1,19 @@
-//! The functions of libc and libaio that this library replaces. Each has the contract of the original.
+//! The functions of libc that this library replaces. Each has the contract of the original.
 
 #![allow(clippy::missing_safety_doc)]
 
-use std::ffi::{c_char, c_int, c_long, c_uint, c_ulong, c_void};
-use std::ops::RangeInclusive;
-use std::os::fd::BorrowedFd;
+use std::ffi::{c_char, c_int, c_long, c_uint, c_void};
 
-use libc::{DIR, FILE, iovec, off_t, rlimit, size_t, ssize_t, timespec};
+use libc::{DIR, FILE, iovec, mode_t, off_t, rlimit, size_t, ssize_t};
 use moneta_abi::control::Call;
+use moneta_abi::memory::FallbackReason;
 
-use crate::descriptors::{self, Known};
-use crate::kernel_size::{self, announce};
-use crate::process::{self, Turn, may_forget, with_lease, with_offset};
+use crate::changes::{
+    announce, closing, closing_inside, limited, opened, replacing, setting_flags,
+};
 use crate::transfer::Direction::{Read, Write};
-use crate::transfer::{Direction, reads_directly, single, transfer};
-use crate::{aio, next};
+use crate::transfer::{Direction, Served, reads_directly, seek_from_end, single, transfer};
+use crate::{aio, next, process, sync};
 
 /// Exports one body under each of a function's names.
 macro_rules! hooks {
@@ -29,15 +28,7 @@ macro_rules! hooks {
     };
 }
 
-/// The commands of `fcntl` that take a `flock`.
-const LOCKING: [c_int; 6] = [
-    libc::F_GETLK,
-    libc::F_SETLK,
-    libc::F_SETLKW,
-    libc::F_OFD_GETLK,
-    libc::F_OFD_SETLK,
-    libc::F_OFD_SETLKW,
-];
+const FILE_SIZE: c_int = libc::RLIMIT_FSIZE as c_int;
 
 unsafe extern "C" {
     fn __chk_fail() -> !;
@@ -51,110 +42,86 @@ unsafe fn flagged(
     count: c_int,
     offset: off_t,
     flags: c_int,
-) -> Option<ssize_t> {
-    if flags & libc::RWF_APPEND != 0 {
-        kernel_size::refresh(fd);
-    }
+) -> Served {
     if flags & !libc::RWF_HIPRI != 0 {
-        return None;
+        // The daemon hears reasons only from a process that has a lease.
+        reads_directly(fd);
+        return Served::because(fd, FallbackReason::Flags);
     }
     // SAFETY: the caller vouches for the list.
     unsafe { transfer(direction, fd, list, count, (offset != -1).then_some(offset)) }
 }
 
-/// Lets go of descriptors that are about to be closed.
-fn closing(which: RangeInclusive<c_int>) {
-    aio::finish_requests_on(&which);
-    let has_lease = descriptors::among(&which).any(|fd| descriptors::known(fd) == Known::Leased);
-    if !has_lease || may_forget() {
-        descriptors::among(&which).for_each(descriptors::forget);
+/// Passes on a new stream.
+unsafe fn opened_stream(stream: *mut FILE) -> *mut FILE {
+    if !stream.is_null() {
+        // SAFETY: libc has just made it, on a descriptor.
+        opened(unsafe { libc::fileno(stream) });
     }
+    stream
 }
 
-/// Runs a call that puts another file behind a descriptor. Other threads may use it throughout.
-fn replacing(fd: c_int, call: impl FnOnce() -> c_int) -> c_int {
-    closing(fd..=fd);
-    let result = call();
-    closing(fd..=fd);
-    result
-}
-
-/// Passes on the result of a call that has set a limit.
-fn limited(resource: c_int, result: c_int) -> c_int {
-    if resource == libc::RLIMIT_FSIZE as c_int {
-        descriptors::forget_leases();
+/// Passes on the result of `fcntl`.
+fn controlling<T: Copy + Into<c_long>>(
+    fd: c_int,
+    command: c_int,
+    argument: usize,
+    call: impl FnOnce() -> T,
+) -> T {
+    match command {
+        libc::F_SETFL => setting_flags(fd, argument as c_int & libc::O_APPEND != 0, call),
+        libc::F_DUPFD | libc::F_DUPFD_CLOEXEC => {
+            let new = call();
+            opened(new.into() as c_int);
+            new
+        }
+        _ => call(),
     }
-    result
-}
-
-/// Runs a call that closes a descriptor inside libc, once `descriptor` has found its number.
-fn closing_inside<T>(descriptor: impl FnOnce() -> c_int, call: impl FnOnce() -> T) -> T {
-    // SAFETY: this is the thread's own errno.
-    unsafe {
-        let errno = *libc::__errno_location();
-        let fd = descriptor();
-        closing(fd..=fd);
-        *libc::__errno_location() = errno;
-    }
-    call()
 }
 
 hooks! {
     fn [read](fd: c_int, buffer: *mut c_void, count: size_t) -> ssize_t {
-        single(Read, fd, buffer, count, None).unwrap_or_else(|| next::read(fd, buffer, count))
+        single(Read, fd, buffer, count, None).or(|| next::read(fd, buffer, count))
     }
 
     fn [write](fd: c_int, buffer: *const c_void, count: size_t) -> ssize_t {
-        single(Write, fd, buffer, count, None).unwrap_or_else(|| next::write(fd, buffer, count))
+        single(Write, fd, buffer, count, None).or(|| next::write(fd, buffer, count))
     }
 
     fn [pread, pread64](fd: c_int, buffer: *mut c_void, count: size_t, offset: off_t) -> ssize_t {
-        single(Read, fd, buffer, count, Some(offset)).unwrap_or_else(|| next::pread(fd, buffer, count, offset))
+        single(Read, fd, buffer, count, Some(offset)).or(|| next::pread(fd, buffer, count, offset))
     }
 
     fn [pwrite, pwrite64](fd: c_int, buffer: *const c_void, count: size_t, offset: off_t) -> ssize_t {
-        single(Write, fd, buffer, count, Some(offset)).unwrap_or_else(|| next::pwrite(fd, buffer, count, offset))
+        single(Write, fd, buffer, count, Some(offset)).or(|| next::pwrite(fd, buffer, count, offset))
     }
 
     fn [lseek, lseek64](fd: c_int, offset: off_t, whence: c_int) -> off_t {
-        if whence != libc::SEEK_END || descriptors::known(fd) == Known::Elsewhere {
-            return next::lseek(fd, offset, whence);
-        }
-        let file = BorrowedFd::borrow_raw(fd);
-        // The kernel would ask the daemon, and might discard the reply. PostgreSQL seeks so for each
-        // page that it adds.
-        let from_end = || off_t::try_from(with_lease(file, |lease| lease.end(file)).ok()?).ok()?.checked_add(offset);
-        with_offset(file, Turn::Alone, || match from_end() {
-            Some(place) => next::lseek(fd, place, libc::SEEK_SET),
-            None => {
-                kernel_size::refresh(fd);
-                next::lseek(fd, offset, whence)
-            }
-        })
+        seek_from_end(fd, offset, whence).unwrap_or_else(|| next::lseek(fd, offset, whence))
     }
 
     fn [readv](fd: c_int, list: *const iovec, count: c_int) -> ssize_t {
-        transfer(Read, fd, list, count, None).unwrap_or_else(|| next::readv(fd, list, count))
+        transfer(Read, fd, list, count, None).or(|| next::readv(fd, list, count))
     }
 
     fn [writev](fd: c_int, list: *const iovec, count: c_int) -> ssize_t {
-        transfer(Write, fd, list, count, None).unwrap_or_else(|| next::writev(fd, list, count))
+        transfer(Write, fd, list, count, None).or(|| next::writev(fd, list, count))
     }
 
     fn [preadv, preadv64](fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> ssize_t {
-        transfer(Read, fd, list, count, Some(offset)).unwrap_or_else(|| next::preadv(fd, list, count, offset))
+        transfer(Read, fd, list, count, Some(offset)).or(|| next::preadv(fd, list, count, offset))
     }
 
     fn [pwritev, pwritev64](fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> ssize_t {
-        transfer(Write, fd, list, count, Some(offset)).unwrap_or_else(|| next::pwritev(fd, list, count, offset))
+        transfer(Write, fd, list, count, Some(offset)).or(|| next::pwritev(fd, list, count, offset))
     }
 
     fn [preadv2, preadv64v2](fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> ssize_t {
-        flagged(Read, fd, list, count, offset, flags).unwrap_or_else(|| next::preadv2(fd, list, count, offset, flags))
+        flagged(Read, fd, list, count, offset, flags).or(|| next::preadv2(fd, list, count, offset, flags))
     }
 
     fn [pwritev2, pwritev64v2](fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> ssize_t {
-        flagged(Write, fd, list, count, offset, flags).unwrap_or_else(|| next::pwritev2(fd, list, count, offset, flags))
+        flagged(Write, fd, list, count, offset, flags).or(|| next::pwritev2(fd, list, count, offset, flags))
     }
 
     fn [__read_chk](fd: c_int, buffer: *mut c_void, count: size_t, room: size_t) -> ssize_t {
@@ -165,49 +132,37 @@ hooks! {
         if count > room { __chk_fail() } else { pread(fd, buffer, count, offset) }
     }
 
-    fn [copy_file_range](from: c_int, from_offset: *mut off_t, to: c_int, to_offset: *mut off_t, count: size_t, flags: c_uint) -> ssize_t {
-        kernel_size::refresh(from);
-        next::copy_file_range(from, from_offset, to, to_offset, count, flags)
-    }
-
-    fn [splice](from: c_int, from_offset: *mut off_t, to: c_int, to_offset: *mut off_t, count: size_t, flags: c_uint) -> ssize_t {
-        kernel_size::refresh(from);
-        next::splice(from, from_offset, to, to_offset, count, flags)
-    }
-
-    fn [sendfile, sendfile64](to: c_int, from: c_int, offset: *mut off_t, count: size_t) -> ssize_t {
-        kernel_size::refresh(from);
-        next::sendfile(to, from, offset, count)
-    }
-
     fn [mmap, mmap64](address: *mut c_void, length: size_t, protection: c_int, flags: c_int, fd: c_int, offset: off_t) -> *mut c_void {
         // A mapping that fails, as one with `MAP_SYNC` does, leaves the file on the direct path.
         let mapped = next::mmap(address, length, protection, flags, fd, offset);
         if mapped != libc::MAP_FAILED && flags & libc::MAP_ANONYMOUS == 0 {
-            kernel_size::note_mapping(BorrowedFd::borrow_raw(fd), offset);
+            announce(fd, Call::WillMap);
+        }
+        if flags & libc::MAP_FIXED != 0 {
+            aio::forget_pages();
         }
         mapped
     }
 
+    fn [munmap](address: *mut c_void, length: size_t) -> c_int {
+        aio::forget_pages();
+        next::munmap(address, length)
+    }
+
+    fn [mprotect](address: *mut c_void, length: size_t, protection: c_int) -> c_int {
+        aio::forget_pages();
+        next::mprotect(address, length, protection)
+    }
+
     // The third argument is optional. On 64-bit Linux it travels as a fixed one would.
-    fn [fcntl, fcntl64](fd: c_int, command: c_int, argument: usize) -> c_int {
-        if command == libc::F_SETFL {
-            aio::finish_requests_on(&(fd..=fd));
-        }
-        let range = argument as *const libc::flock;
-        if LOCKING.contains(&command) && range.as_ref().is_some_and(|range| range.l_whence == libc::SEEK_END as _) {
-            kernel_size::refresh(fd);
-        }
-        let result = next::fcntl(fd, command, argument);
-        // `O_APPEND` may have changed, for every duplicate of the descriptor in every process.
-        if command == libc::F_SETFL && result == 0 {
-            if argument as c_int & libc::O_APPEND != 0 {
-                announce(BorrowedFd::borrow_raw(fd), Call::WillAppend);
-            } else if descriptors::known(fd) == Known::Leased {
-                descriptors::forget_leases();
-            }
-        }
-        result
+    fn [fcntl, fcntl64, __fcntl](fd: c_int, command: c_int, argument: usize) -> c_int {
+        controlling(fd, command, argument, || next::fcntl(fd, command, argument))
+    }
+
+    // For the mode "a", glibc sets `O_APPEND` by an inner call.
+    fn [fdopen, _IO_fdopen](fd: c_int, mode: *const c_char) -> *mut FILE {
+        let open = || next::fdopen(fd, mode);
+        if *mode == b'a' as c_char { setting_flags(fd, true, open) } else { open() }
     }
 
     // Reading ahead would fill the page cache, which no direct read uses, and so end direct access.
@@ -220,11 +175,22 @@ hooks! {
         if count as ssize_t >= 0 && reads_directly(fd) { 0 } else { next::readahead(fd, offset, count) }
     }
 
-    fn [ioctl](fd: c_int, request: c_ulong, argument: usize) -> c_int {
-        if request == libc::FIONREAD {
-            kernel_size::refresh(fd);
-        }
-        next::ioctl(fd, request, argument)
+    fn [sync]() -> () {
+        next::sync();
+        sync::every_array();
+    }
+
+    fn [syncfs](fd: c_int) -> c_int {
+        sync::array_of(fd, next::syncfs(fd))
+    }
+
+    // These two set limits by inner calls.
+    fn [ulimit](command: c_int, argument: c_long) -> c_long {
+        limited(FILE_SIZE, next::ulimit(command, argument))
+    }
+
+    fn [vlimit](resource: c_int, value: c_int) -> c_int {
+        limited(FILE_SIZE, next::vlimit(resource, value))
     }
 
     fn [setrlimit, setrlimit64](resource: c_int, limit: *const rlimit) -> c_int {
@@ -233,6 +199,43 @@ hooks! {
 
     fn [prlimit, prlimit64](pid: c_int, resource: c_int, new: *const rlimit, old: *mut rlimit) -> c_int {
         limited(resource, next::prlimit(pid, resource, new, old))
+    }
+
+    // The mode is optional, and travels as `fcntl`'s argument does.
+    fn [open, open64](path: *const c_char, flags: c_int, mode: mode_t) -> c_int {
+        opened(next::open(path, flags, mode))
+    }
+
+    fn [openat, openat64](dir: c_int, path: *const c_char, flags: c_int, mode: mode_t) -> c_int {
+        opened(next::openat(dir, path, flags, mode))
+    }
+
+    fn [__open_2, __open64_2](path: *const c_char, flags: c_int) -> c_int {
+        opened(next::__open_2(path, flags))
+    }
+
+    fn [__openat_2, __openat64_2](dir: c_int, path: *const c_char, flags: c_int) -> c_int {
+        opened(next::__openat_2(dir, path, flags))
+    }
+
+    fn [creat, creat64](path: *const c_char, mode: mode_t) -> c_int {
+        opened(next::creat(path, mode))
+    }
+
+    fn [mkstemp, mkstemp64](template: *mut c_char) -> c_int {
+        opened(next::mkstemp(template))
+    }
+
+    fn [mkostemp, mkostemp64](template: *mut c_char, flags: c_int) -> c_int {
+        opened(next::mkostemp(template, flags))
+    }
+
+    fn [fopen, fopen64](path: *const c_char, mode: *const c_char) -> *mut FILE {
+        opened_stream(next::fopen(path, mode))
+    }
+
+    fn [dup](old: c_int) -> c_int {
+        opened(next::dup(old))
     }
 
     fn [close](fd: c_int) -> c_int {
@@ -286,15 +289,26 @@ hooks! {
         replacing(new, || next::dup3(old, new, flags))
     }
 
-    fn [io_submit](context: aio::Id, count: c_long, requests: *mut *mut libc::iocb) -> c_int {
-        aio::submit(context, count, requests)
-    }
-
-    fn [io_getevents](context: aio::Id, least: c_long, most: c_long, events: *mut aio::Event, timeout: *mut timespec) -> c_int {
-        aio::get_events(context, least, most, events, timeout)
-    }
-
-    fn [io_destroy, io_queue_release](context: aio::Id) -> c_int {
-        aio::destroy(context)
+    // It serves no I/O, and only keeps up with what the other hooks would have seen.
+    fn [syscall](number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
+        let call = || next::syscall(number, a, b, c, d, e, f);
+        match number {
+            libc::SYS_close => {
+                closing(a as c_int..=a as c_int);
+                call()
+            }
+            libc::SYS_openat | libc::SYS_openat2 => opened(call() as c_int).into(),
+            libc::SYS_fcntl => controlling(a as c_int, b as c_int, c, call),
+            libc::SYS_setrlimit => limited(a as c_int, call()),
+            libc::SYS_prlimit64 => limited(b as c_int, call()),
+            libc::SYS_lseek => seek_from_end(a as c_int, b as off_t, c as c_int).unwrap_or_else(call),
+            libc::SYS_syncfs => sync::array_of(a as c_int, call() as c_int).into(),
+            libc::SYS_sync => {
+                let result = call();
+                sync::every_array();
+                result
+            }
+            _ => call(),
+        }
     }
 }

@@ -8,11 +8,14 @@
 
 mod aio;
 mod allocator;
+mod changes;
 mod descriptors;
 mod hooks;
-mod kernel_size;
 mod next;
+mod objects;
 mod process;
+mod stdio;
+mod sync;
 mod transfer;
 
 #[global_allocator]
@@ -25,7 +28,23 @@ static START: extern "C" fn() = {
     extern "C" fn start() {
         next::find_all();
         process::start();
-        kernel_size::note_libraries();
+        stdio::redirect();
     }
     start
 };
+
+/// The loader runs this at `exit`.
+#[used]
+#[unsafe(link_section = ".fini_array")]
+static END: extern "C" fn() = {
+    extern "C" fn end() {
+        aio::finish_writes();
+    }
+    end
+};
+
+/// AddressSanitizer aborts a program if another library comes before its own, unless told this.
+#[unsafe(no_mangle)]
+pub extern "C" fn __asan_default_options() -> *const std::ffi::c_char {
+    c"verify_asan_link_order=0".as_ptr()
+}

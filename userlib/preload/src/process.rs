@@ -8,18 +8,20 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicI32};
 use std::sync::{Mutex, OnceLock, PoisonError, RwLock};
 
-use moneta_userlib::internal::{Daemon, Detour, Identity, Lease, WipedOnFork};
+use moneta_abi::memory::FallbackReason;
+use moneta_userlib::internal::{Daemon, Explanation, Fallback, Identity, Lease, WipedOnFork};
 use moneta_userlib::{Client, Waiting};
 use rustix::io::Errno;
 
 use crate::aio::Contexts;
 use crate::descriptors::{self, Known};
-use crate::kernel_size;
 
 /// Descriptors whose leases are allocated together.
 const GROUP: usize = 256;
+/// A prime, since opens are not numbered in steps of one.
+const OFFSET_LOCKS: usize = 509;
 /// A lease that ends this often during one call is not worth taking again.
-const MOST_LEASES: usize = 3;
+const MAX_LEASES: usize = 3;
 
 struct Started {
     /// The address of this process's `Process`, or 0.
@@ -39,7 +41,6 @@ thread_local! {
     static INSIDE: Cell<bool> = const { Cell::new(false) };
     /// `INSIDE` was set by a `vfork` child that ran on this thread's memory.
     static LENT: Cell<bool> = const { Cell::new(false) };
-    static HAS_OFFSET: Cell<bool> = const { Cell::new(false) };
 }
 
 fn pid() -> i32 {
@@ -66,8 +67,6 @@ pub fn unsharing_descriptors() {
     // The directory has two links, and one for each thread.
     let is_alone = || rustix::fs::stat(c"/proc/self/task").is_ok_and(|about| about.st_nlink == 3);
     if is_owner() && !is_alone() {
-        // The leases stand, and nothing will bring the kernel's size up to date for them.
-        kernel_size::need_always();
         IS_DIVIDED.store(true, Relaxed);
         descriptors::forget_leases();
     }
@@ -90,17 +89,14 @@ pub fn start() {
     }
 }
 
-#[derive(Default)]
-struct Entry {
-    lease: RwLock<Option<Lease>>,
-    /// Taken before `lease`.
-    offset: RwLock<()>,
-}
+type Entry = RwLock<Option<Lease>>;
 
 struct Process {
     /// `None` for a daemon that had no channel to give.
     clients: Mutex<Vec<(Daemon, Option<Client>)>>,
     leases: Vec<OnceLock<Box<[Entry]>>>,
+    /// Each open has one of these for its offset. It is taken before a lease.
+    offsets: [RwLock<()>; OFFSET_LOCKS],
     contexts: Contexts,
 }
 
@@ -119,7 +115,8 @@ impl Process {
         if Self::existing().is_none() {
             let leases = (0..descriptors::LIMIT / GROUP).map(|_| OnceLock::new()).collect();
             let (clients, contexts) = Default::default();
-            let new = Box::leak(Box::new(Self { clients, leases, contexts }));
+            let offsets = [const { RwLock::new(()) }; OFFSET_LOCKS];
+            let new = Box::leak(Box::new(Self { clients, leases, offsets, contexts }));
             // A thread that loses the race leaks a few pages.
             STARTED
                 .get()?
@@ -160,7 +157,7 @@ impl Process {
 }
 
 /// A descriptor that is not open may yet be opened on an array.
-pub fn may_learn(file: BorrowedFd) -> bool {
+fn may_learn(file: BorrowedFd) -> bool {
     is_owner() && rustix::io::fcntl_getfd(file).is_ok()
 }
 
@@ -171,7 +168,6 @@ fn learn(file: BorrowedFd) {
         return;
     }
     let leased = || {
-        kernel_size::announce_if_needed(file);
         let likely = Process::existing().and_then(|process| process.likely_client(file));
         let lease = match likely.map(|client| Lease::take(&client, file)) {
             Some(Ok(lease)) => lease,
@@ -182,7 +178,7 @@ fn learn(file: BorrowedFd) {
             }
         };
         let entry = Process::existing()?.entry(file.as_raw_fd());
-        *entry.lease.write().unwrap_or_else(PoisonError::into_inner) = Some(lease);
+        *entry.write().unwrap_or_else(PoisonError::into_inner) = Some(lease);
         Some(Known::Leased)
     };
     let known = if IS_DIVIDED.load(Relaxed) { None } else { leased() };
@@ -199,7 +195,7 @@ pub fn with_ready_lease<T>(fd: c_int, transfer: impl FnOnce(&Lease) -> Option<T>
     if INSIDE.replace(true) {
         return None;
     }
-    let done = match &*entry.lease.read().unwrap_or_else(PoisonError::into_inner) {
+    let done = match &*entry.read().unwrap_or_else(PoisonError::into_inner) {
         Some(lease) => transfer(lease),
         None => None,
     };
@@ -208,70 +204,80 @@ pub fn with_ready_lease<T>(fd: c_int, transfer: impl FnOnce(&Lease) -> Option<T>
     done
 }
 
-/// Runs `transfer` under the descriptor's lease, taking a new one whenever it has ended. The result
-/// is never `Stale`.
-pub fn with_lease<T>(
-    file: BorrowedFd,
-    mut transfer: impl FnMut(&Lease) -> Result<T, Detour>,
-) -> Result<T, Detour> {
-    // A signal handler has interrupted this thread in here, perhaps with a lock held.
-    if INSIDE.replace(true) && !(LENT.get() && is_owner()) {
-        return Err(Detour::Kernel);
+/// Has the daemon count this process's kernel requests under a reason. It waits for no lock.
+pub fn explain(fd: c_int, reason: FallbackReason) -> Option<Explanation> {
+    let process = Process::existing().filter(|_| descriptors::known(fd) == Known::Leased)?;
+    let entry = &process.leases[fd as usize / GROUP].get()?[fd as usize % GROUP];
+    Some(entry.try_read().ok()?.as_ref()?.explain(reason))
+}
+
+/// This thread is in the library, and may take its locks.
+pub struct Inside(());
+
+impl Drop for Inside {
+    fn drop(&mut self) {
+        INSIDE.set(false);
     }
-    LENT.set(false);
-    let fd = file.as_raw_fd();
-    let mut attempt = || match (descriptors::known(fd), Process::existing()) {
-        (Known::Elsewhere, _) => Err(Detour::Kernel),
-        (Known::Leased, Some(process)) => process
-            .entry(fd)
-            .lease
-            .read()
-            .unwrap_or_else(PoisonError::into_inner)
-            .as_ref()
-            .map_or(Err(Detour::Stale), &mut transfer),
-        _ => Err(Detour::Stale),
-    };
-    let mut result = attempt();
-    for _ in 0..MOST_LEASES {
-        if !matches!(result, Err(Detour::Stale)) {
-            break;
-        }
-        learn(file);
-        result = attempt();
-    }
-    INSIDE.set(false);
-    result.map_err(|detour| if detour == Detour::Stale { Detour::Kernel } else { detour })
 }
 
 /// A direct write moves the offset before the size. Other writes do not mind, but a read or a seek to
 /// the end in between would move it back.
-#[derive(Clone, Copy)]
-pub enum Turn {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sharing {
     Alone,
     AmongWriters,
 }
 
-/// Runs `work` when it is this thread's turn at the descriptor's offset.
-pub fn with_offset<T>(file: BorrowedFd, turn: Turn, work: impl FnOnce() -> T) -> T {
-    let fd = file.as_raw_fd();
-    let leasing =
-        || Process::existing().filter(|_| descriptors::known(fd) == Known::Leased && !INSIDE.get());
-    let process = leasing().or_else(|| with_lease(file, |_| Ok(())).ok().and_then(|()| leasing()));
-    // A signal handler must not wait for the thread that it has interrupted.
-    let Some(process) = process.filter(|_| !HAS_OFFSET.replace(true)) else {
-        return work();
-    };
-    let offset = &process.entry(fd).offset;
-    let result = match turn {
-        Turn::Alone => {
-            let _held = offset.write();
-            work()
+impl Inside {
+    /// Fails if a signal handler has interrupted this thread in here, perhaps with a lock held.
+    pub fn enter() -> Result<Self, Fallback> {
+        if INSIDE.replace(true) && !(LENT.get() && is_owner()) {
+            return Err(Fallback::Kernel(FallbackReason::SignalHandler));
         }
-        Turn::AmongWriters => {
-            let _held = offset.read();
-            work()
+        LENT.set(false);
+        Ok(Self(()))
+    }
+
+    /// Runs `work` under the descriptor's lease, taking a new one whenever it has ended. The result
+    /// is never `Stale`.
+    pub fn with_lease<T>(
+        &self,
+        file: BorrowedFd,
+        mut work: impl FnMut(&Lease) -> Result<T, Fallback>,
+    ) -> Result<T, Fallback> {
+        let fd = file.as_raw_fd();
+        let mut attempt = || match (descriptors::known(fd), Process::existing()) {
+            (Known::Elsewhere, _) => Err(Fallback::UNSURE),
+            (Known::Leased, Some(process)) => {
+                let lease = process.entry(fd).read().unwrap_or_else(PoisonError::into_inner);
+                lease.as_ref().map_or(Err(Fallback::Stale), &mut work)
+            }
+            _ => Err(Fallback::Stale),
+        };
+        for _ in 0..MAX_LEASES {
+            match attempt() {
+                Err(Fallback::Stale) => learn(file),
+                result => return result,
+            }
         }
-    };
-    HAS_OFFSET.set(false);
-    result
+        attempt().map_err(
+            |fallback| if fallback == Fallback::Stale { Fallback::UNSURE } else { fallback },
+        )
+    }
+
+    /// Runs `work` when no other thread's use of an open's offset is in its way.
+    pub fn with_offset<T>(&self, open: u64, sharing: Sharing, work: impl FnOnce() -> T) -> T {
+        let lock = Process::existing().map(|it| &it.offsets[open as usize % OFFSET_LOCKS]);
+        let _alone = lock.filter(|_| sharing == Sharing::Alone).map(RwLock::write);
+        let _among = lock.filter(|_| sharing == Sharing::AmongWriters).map(RwLock::read);
+        work()
+    }
+}
+
+/// [`Inside::with_lease`], for a thread that is not inside yet.
+pub fn with_lease<T>(
+    file: BorrowedFd,
+    work: impl FnMut(&Lease) -> Result<T, Fallback>,
+) -> Result<T, Fallback> {
+    Inside::enter()?.with_lease(file, work)
 }

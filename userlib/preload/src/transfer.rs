@@ -6,22 +6,24 @@
 
 use std::ffi::{c_int, c_void};
 use std::io::{IoSlice, IoSliceMut};
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr::slice_from_raw_parts_mut;
 
-use libc::{iovec, ssize_t};
-use moneta_userlib::internal::{Claim, Detour, Lease};
+use libc::{iovec, off_t, ssize_t};
+use moneta_abi::memory::FallbackReason;
+use moneta_userlib::internal::{Claim, Explanation, Fallback, HeldTurn, Lease};
+use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
 use crate::descriptors::{self, Known};
-use crate::process::{Turn, with_lease, with_offset, with_ready_lease};
+use crate::process::{Inside, Sharing, explain, with_lease, with_ready_lease};
 
 /// A test at each would add a twentieth to the library's work.
 const QUICK_CALLS_PER_CANCELLATION_POINT: u64 = 8;
 
 unsafe extern "C-unwind" {
     /// The calls that are served here are points at which a thread can be cancelled.
-    safe fn pthread_testcancel();
+    pub safe fn pthread_testcancel();
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,7 +32,34 @@ pub enum Direction {
     Write,
 }
 
-/// The call's result, or `None` if it must be passed on. `offset` is `None` for the file's own.
+/// What has become of a call.
+pub enum Served {
+    /// With `errno` set, if it failed.
+    Done(ssize_t),
+    NotHere(Option<Explanation>),
+}
+
+impl Served {
+    pub fn because(fd: c_int, reason: FallbackReason) -> Self {
+        Self::NotHere(explain(fd, reason))
+    }
+
+    #[inline(always)]
+    pub fn or(self, pass_on: impl FnOnce() -> ssize_t) -> ssize_t {
+        match self {
+            Self::Done(result) => result,
+            Self::NotHere(_why) => pass_on(),
+        }
+    }
+}
+
+pub fn failed(error: Errno) -> ssize_t {
+    // SAFETY: this is the thread's own errno.
+    unsafe { *libc::__errno_location() = error.raw_os_error() };
+    -1
+}
+
+/// `offset` is `None` for the file's own.
 ///
 /// # Safety
 /// `list` must point to `count` buffers that the call may use, as for `readv` or `writev`.
@@ -41,31 +70,35 @@ pub unsafe fn transfer(
     list: *const iovec,
     count: c_int,
     offset: Option<i64>,
-) -> Option<ssize_t> {
+) -> Served {
     if descriptors::known(fd) == Known::Elsewhere
         || list.is_null()
         || !(1..=libc::UIO_MAXIOV).contains(&count)
     {
-        return None;
+        return Served::NotHere(None);
     }
     pthread_testcancel();
-    // SAFETY: the descriptor is not negative.
-    let file = unsafe { BorrowedFd::borrow_raw(fd) };
-    // SAFETY: the caller vouches for the list.
-    let serve = || unsafe { serve(direction, file, list, count as usize, offset) };
-    let outcome = match (offset, direction) {
-        (Some(_), _) => serve(),
-        (None, Direction::Read) => with_offset(file, Turn::Alone, serve),
-        (None, Direction::Write) => with_offset(file, Turn::AmongWriters, serve),
-    }?;
-    Some(outcome.map_or_else(
-        |error| {
-            // SAFETY: this is the thread's own errno.
-            unsafe { *libc::__errno_location() = error.raw_os_error() };
-            -1
-        },
-        |moved| moved as ssize_t,
-    ))
+    // SAFETY: the descriptor is not negative, and the caller vouches for the list.
+    unsafe {
+        uncancellable(direction, fd, std::slice::from_raw_parts(list, count as usize), offset)
+    }
+}
+
+/// `transfer`, but no point at which the thread is cancelled.
+///
+/// # Safety
+/// The descriptor must not be negative, and the call must be free to use the buffers.
+pub unsafe fn uncancellable(
+    direction: Direction,
+    fd: c_int,
+    list: &[iovec],
+    offset: Option<i64>,
+) -> Served {
+    // SAFETY: the caller vouches for both.
+    match unsafe { serve(direction, BorrowedFd::borrow_raw(fd), list, offset) } {
+        Ok(outcome) => Served::Done(outcome.map_or_else(failed, |moved| moved as ssize_t)),
+        Err(reason) => Served::because(fd, reason),
+    }
 }
 
 /// `transfer`, for one buffer.
@@ -79,9 +112,9 @@ pub unsafe fn single(
     buffer: *const c_void,
     count: usize,
     offset: Option<i64>,
-) -> Option<ssize_t> {
+) -> Served {
     if descriptors::known(fd) == Known::Elsewhere {
-        return None;
+        return Served::NotHere(None);
     }
     let (buffer, at) = (buffer.cast_mut(), offset.and_then(|offset| u64::try_from(offset).ok()));
     // SAFETY: a descriptor with a lease is not negative, and the caller vouches for the buffer.
@@ -105,81 +138,136 @@ pub unsafe fn single(
                 if served.is_multiple_of(QUICK_CALLS_PER_CANCELLATION_POINT) {
                     pthread_testcancel();
                 }
-                return Some(count as ssize_t);
+                return Served::Done(count as ssize_t);
             }
         }
         transfer(direction, fd, &iovec { iov_base: buffer, iov_len: count }, 1, offset)
     }
 }
 
-/// `transfer`, with the error in the result.
+/// The call's outcome, or why it must be passed on.
 ///
 /// # Safety
-/// As for `transfer`.
+/// The call must be free to use the buffers.
 pub unsafe fn serve(
     direction: Direction,
     file: BorrowedFd,
-    list: *const iovec,
-    count: usize,
+    list: &[iovec],
     offset: Option<i64>,
-) -> Option<Result<usize, Errno>> {
-    let mut claimed = None;
-    let outcome = with_lease(file, |lease| {
-        // SAFETY: the caller vouches for the list.
-        let list = unsafe { std::slice::from_raw_parts(list, count) };
-        let length = usable_length(list).ok_or(Detour::Kernel)?;
-        let Claim { start, length } = match (offset, claimed) {
-            (Some(offset), _) => {
-                Claim { start: offset.try_into().map_err(|_| Detour::Kernel)?, length }
+) -> Result<Result<usize, Errno>, FallbackReason> {
+    let serve = || {
+        let (inside, length) = (Inside::enter()?, usable_length(list).ok_or(Fallback::UNSURE)?);
+        let call = Call { inside: &inside, direction, file, list, length };
+        let start = offset.map(u64::try_from).transpose().map_err(|_| Fallback::UNSURE)?;
+        let writes = direction == Direction::Write;
+        let (open, appends) =
+            inside.with_lease(file, |it| Ok((it.open()?, writes && it.appends())))?;
+        let sharing = if writes { Sharing::AmongWriters } else { Sharing::Alone };
+        match start {
+            _ if appends => {
+                inside.with_offset(open, Sharing::Alone, || call.append(start.is_none())).map(Ok)
             }
-            // The lease has ended in the midst of the call.
-            (None, Some(claim)) => claim,
-            (None, None) => *claimed.insert(claim(direction, lease, file, length)?),
-        };
-        // SAFETY: only an empty buffer is null, and the caller vouches for the rest.
-        unsafe {
-            with_slices(
-                direction,
-                list,
-                |buffers| lease.read(file, buffers, start, length),
-                |buffers| lease.write(file, buffers, start),
-            )
+            Some(start) => inside.with_lease(file, |lease| call.at(lease, start, length)).map(Ok),
+            None => inside.with_offset(open, sharing, || call.at_offset()),
         }
-    });
-
-    let outcome = match (outcome, claimed) {
-        (Ok(moved), _) => Ok(moved),
-        (Err(Detour::Failed), _) => Err(Errno::IO),
-        (Err(_), None) => return None,
-        // SAFETY: the caller vouches for the list.
-        (Err(_), Some(Claim { start, length })) => unsafe {
-            by_kernel(direction, file, list, count, start).map(|moved| moved.min(length))
-        },
     };
-    if let Some(claim) = claimed {
-        claim.keep(file, outcome.unwrap_or(0));
+    serve().or_else(|fallback| match fallback {
+        Fallback::Kernel(reason) => Err(reason),
+        _ => Ok(Err(Errno::IO)),
+    })
+}
+
+/// Only `serve` makes one, whose caller vouches for the buffers.
+struct Call<'a> {
+    inside: &'a Inside,
+    direction: Direction,
+    file: BorrowedFd<'a>,
+    list: &'a [iovec],
+    length: usize,
+}
+
+impl Call<'_> {
+    fn at(&self, lease: &Lease, start: u64, length: usize) -> Result<usize, Fallback> {
+        let read = |buffers: &mut [IoSliceMut]| lease.read(self.file, buffers, start, length);
+        // SAFETY: only an empty buffer is null.
+        unsafe {
+            with_slices(self.direction, self.list, read, |buffers| {
+                lease.write(self.file, buffers, start)
+            })
+        }
     }
-    Some(outcome)
+
+    /// As on Linux, even `pwrite` appends.
+    fn append(&self, moves_offset: bool) -> Result<usize, Fallback> {
+        let end = self.inside.with_lease(self.file, |lease| {
+            let append = |buffers: &[IoSlice]| lease.append(self.file, buffers);
+            // SAFETY: only an empty buffer is null.
+            unsafe { with_slices(Direction::Write, self.list, |_| Err(Fallback::UNSURE), append) }
+        })?;
+        if moves_offset {
+            seek(self.file, SeekFrom::Start(end)).ok();
+        }
+        Ok(self.length)
+    }
+
+    fn at_offset(&self) -> Result<Result<usize, Errno>, Fallback> {
+        let Self { direction, file, list, length, .. } = *self;
+        // It outlasts a lease that ends in the midst of the call.
+        let mut claimed: Option<(Claim, Option<HeldTurn>)> = None;
+        let outcome = self.inside.with_lease(file, |lease| {
+            let (claim, _) = match (&mut claimed, direction) {
+                (Some(claimed), _) => claimed,
+                (none, Direction::Read) => none.insert((lease.claim_to_read(file, length)?, None)),
+                (none, Direction::Write) => {
+                    let (claim, turn) = lease.claim_to_write(file, length)?;
+                    none.insert((claim, Some(turn)))
+                }
+            };
+            self.at(lease, claim.start, claim.length)
+        });
+        let Some((claim, _turn)) = claimed else { return outcome.map(Ok) };
+        let outcome = outcome.or_else(|fallback| {
+            let Fallback::Kernel(reason) = fallback else { return Err(Errno::IO) };
+            let _why = explain(file.as_raw_fd(), reason);
+            // SAFETY: the buffers are vouched for.
+            unsafe { by_kernel(direction, file, list, claim.start) }
+                .map(|moved| moved.min(claim.length))
+        });
+        claim.keep(file, outcome.unwrap_or(0));
+        Ok(outcome)
+    }
 }
 
 /// `preadv` or `pwritev`, as a system call.
 ///
 /// # Safety
-/// As for `transfer`.
+/// The call must be free to use the buffers.
 pub unsafe fn by_kernel(
     direction: Direction,
     file: BorrowedFd,
-    list: *const iovec,
-    count: usize,
+    list: &[iovec],
     offset: u64,
 ) -> Result<usize, Errno> {
-    // SAFETY: the caller vouches for the list, and only an empty buffer is null.
+    usable_length(list).ok_or(Errno::FAULT)?;
+    let read = |buffers: &mut [IoSliceMut]| rustix::io::preadv(file, buffers, offset);
+    // SAFETY: the caller vouches for the buffers, and only an empty one is null.
     unsafe {
-        let list = std::slice::from_raw_parts(list, count);
-        usable_length(list).ok_or(Errno::FAULT)?;
-        let read = |buffers: &mut [IoSliceMut]| rustix::io::preadv(file, buffers, offset);
         with_slices(direction, list, read, |buffers| rustix::io::pwritev(file, buffers, offset))
     }
+}
+
+/// `lseek`, if it is from the end of a file on the direct path.
+#[inline]
+pub fn seek_from_end(fd: c_int, offset: off_t, whence: c_int) -> Option<off_t> {
+    if whence != libc::SEEK_END || descriptors::known(fd) == Known::Elsewhere {
+        return None;
+    }
+    // SAFETY: the descriptor is not negative, and a closed one only fails.
+    let (inside, file) = (Inside::enter().ok()?, unsafe { BorrowedFd::borrow_raw(fd) });
+    let seek = || inside.with_lease(file, |lease| lease.seek_from_end(file, offset));
+    let outcome =
+        inside.with_offset(inside.with_lease(file, Lease::open).ok()?, Sharing::Alone, seek);
+    Some(outcome.ok()?.map_or_else(|error| failed(error) as off_t, |place| place as off_t))
 }
 
 pub fn reads_directly(fd: c_int) -> bool {
@@ -197,18 +285,6 @@ fn usable_length(list: &[iovec]) -> Option<usize> {
         total.checked_add(buffer.iov_len).filter(|&total| is_sound && total <= isize::MAX as usize)
     };
     list.iter().try_fold(0, add)
-}
-
-fn claim(
-    direction: Direction,
-    lease: &Lease,
-    file: BorrowedFd,
-    length: usize,
-) -> Result<Claim, Detour> {
-    match direction {
-        Direction::Read => lease.claim_to_read(file, length),
-        Direction::Write => lease.claim_to_write(file, length),
-    }
 }
 
 /// Calls `read` or `write` with the list as Rust's slices.

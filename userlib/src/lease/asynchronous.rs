@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use moneta_abi::{Command, Operation};
 use rustix::time::ClockId;
 
-use super::{Detour, Lease, total};
+use super::{Fallback, Lease, total};
 use crate::Buffer;
 use crate::channel::{nanoseconds, needs_waking};
 use crate::daemon::Identity;
@@ -15,10 +15,10 @@ use crate::flights::Flight;
 
 impl Lease {
     /// The file that the lease is on. Only the first call asks the kernel.
-    pub fn identity(&self, file: BorrowedFd) -> Result<Identity, Detour> {
+    pub fn identity(&self, file: BorrowedFd) -> Result<Identity, Fallback> {
         let identity = self.identity.get_or_init(|| Identity::of(file));
         self.standing()?;
-        identity.ok_or(Detour::Kernel)
+        identity.ok_or(Fallback::UNSURE)
     }
 
     /// DMA memory of this lease's channel, if there is room.
@@ -34,24 +34,26 @@ impl Lease {
         operation: Operation,
         wanted: usize,
         offset: u64,
-    ) -> Result<Command, Detour> {
+    ) -> Result<Command, Fallback> {
         let write = operation == Operation::Write;
-        self.admit(file, write)?;
-        let mut length = total([wanted].into_iter(), offset).ok_or(Detour::Kernel)? as u64;
+        let region = self.admit(file, write)?;
+        let mut length = total([wanted].into_iter(), offset).ok_or(Fallback::UNSURE)? as u64;
         let inside = self.size(file, offset + length)?.saturating_sub(offset);
         // Growth must follow its data, and nobody may be there to publish it when a flight ends.
         if write && length > inside {
-            return Err(Detour::Kernel);
+            return Err(Fallback::UNSURE);
         }
         length = length.min(inside);
         let known = || self.known_extent(offset);
-        if length > 0 && known().is_none() {
+        if length > 0 && known().is_none() && (write || self.known_hole(region, offset).is_none()) {
             self.ask_for_grant(file, offset, length, write)?;
         }
         let extent = known().filter(|extent| length <= extent.end - offset);
         let command = extent.and_then(|extent| Command::global(operation, extent.address, length));
         // No thread is waiting yet, so `Auto` has nothing to gain from an interrupt.
-        Ok(command.ok_or(Detour::Kernel)?.completing_by(self.client.waiting.completion(0)))
+        Ok(command
+            .ok_or(Fallback::UNSURE)?
+            .completing_by(self.client.waiting.completion(region, operation, 0)))
     }
 
     /// Rings a planned command on a buffer of at least its length, or gives the buffer back.
@@ -70,7 +72,7 @@ impl Lease {
         if command.operation() == Operation::Write {
             region.word(self.slot.written_at()).store(nanoseconds(ClockId::Realtime), Relaxed);
         }
-        let flight = Flight::start(buffer, command, self.number, self.syncs);
+        let flight = Flight::start(buffer, command, self.number, self.syncs());
         if needs_waking(region, command.completion()) {
             channel.wake_relay(file);
         }

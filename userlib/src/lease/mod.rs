@@ -1,8 +1,11 @@
 //! Direct reads and writes of one open file, for as long as the daemon's lease on it lasts.
 
 mod asynchronous;
+mod fallback;
+mod growth;
 mod offset;
 mod quick;
+mod turns;
 mod withheld;
 
 use std::io::{IoSlice, IoSliceMut};
@@ -12,58 +15,47 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{OnceLock, PoisonError, RwLock};
 
 use moneta_abi::control::{Answer, Call};
-use moneta_abi::memory::{self, LeaseSlot};
+use moneta_abi::memory::{self, FallbackReason, LeaseSlot, Turn};
 use moneta_abi::{Command, Operation, Region, Status};
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 use rustix::time::ClockId;
 
-use crate::channel::{Slot, is_gone, nanoseconds};
+use crate::channel::{Slot, nanoseconds};
 use crate::daemon::{Daemon, Identity, call};
 use crate::extents::{Extent, Extents};
-use crate::kernel_size::{raise_kernel_size, refresh_kernel_size};
 use crate::{Client, vectored};
+pub use fallback::{Explanation, Fallback};
 pub use offset::Claim;
+pub use turns::HeldTurn;
 
 /// Linux cuts longer transfers short, and leaving them to it gives its result.
-const MOST_BYTES: usize = 0x7fff_f000;
+const MAX_BYTES: usize = 0x7fff_f000;
 /// A grant that is evicted this often before it can be used is not worth asking for again.
-const MOST_GRANTS: usize = 4;
-
-/// Why a call was not served directly. Any part of it that was done can safely be done again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Detour {
-    /// The lease has ended. Take another.
-    Stale,
-    /// Make the system call, which also finds the right error.
-    Kernel,
-    /// The daemon or the device has gone.
-    Failed,
-}
-
-fn detour(error: Errno) -> Detour {
-    match error {
-        Errno::STALE => Detour::Stale,
-        _ if is_gone(error) => Detour::Failed,
-        _ => Detour::Kernel,
-    }
-}
+const MAX_GRANTS: usize = 4;
 
 pub struct Lease {
     client: Client,
     slot: LeaseSlot,
     number: u64,
+    open: u64,
+    /// As they were when the lease was taken. A change ends it.
+    flags: OFlags,
     can_read: bool,
+    /// At an offset of the caller's choice.
     can_write: bool,
-    is_read_only: bool,
-    /// The file was opened with `O_DSYNC` or `O_SYNC`.
-    syncs: bool,
+    can_append: bool,
     /// The calls that have gone to the kernel, if the lease is withheld from a file open for writing.
     withheld_calls: Option<AtomicU64>,
     extents: RwLock<Extents>,
+    /// Holes, for as long as the file has this many blocks. Their addresses mean nothing.
+    holes: RwLock<(u64, Extents)>,
     identity: OnceLock<Option<Identity>>,
     offset: offset::Sightings,
+    kernel_size: growth::KernelSize,
+    /// The set of turns that the daemon has refused.
+    refused_turns: AtomicU64,
 }
 
 impl Lease {
@@ -72,41 +64,56 @@ impl Lease {
     pub fn take(client: &Client, file: BorrowedFd) -> Result<Self, Errno> {
         client.channel.region().ok_or(Errno::CHILD)?;
         let _alone = client.channel.without_writes(file);
-        let key = client.channel.key;
-        // An older daemon knows only the second call.
-        let older = |error| {
-            if error == Errno::NOTTY { call(file, Call::Lease { key }) } else { Err(error) }
+        let answer = call(file, Call::LeaseOrWait { key: client.channel.key })?;
+        let Answer::Opened { slot, lease: number, is_withheld, open } = answer else {
+            return Err(Errno::PROTO);
         };
-        let (slot, number, is_withheld) =
-            match call(file, Call::LeaseOrWait { key }).or_else(older)? {
-                Answer::Leased { slot, lease } => (slot, lease, false),
-                Answer::Withheld { slot, lease } => (slot, lease, true),
-                _ => return Err(Errno::PROTO),
-            };
-        // Only now: a later change to `O_APPEND` ends the lease.
+        // Only now: a later change ends the lease.
         let flags = rustix::fs::fcntl_getfl(file)?;
         let allows = |only| [only, OFlags::RDWR].contains(&(flags & OFlags::ACCMODE));
-        if flags.contains(OFlags::APPEND) {
-            // The offset after an append comes from it. Later growth is reported to the kernel.
-            refresh_kernel_size(file);
-        }
+        // Only the kernel can enforce a limit.
+        let writes =
+            allows(OFlags::WRONLY) && !is_withheld && getrlimit(Resource::Fsize).current.is_none();
         Ok(Self {
             client: client.clone(),
             slot,
             number,
+            open,
+            flags,
             can_read: allows(OFlags::RDONLY) && !is_withheld,
-            // Appends must be atomic among processes, and only the kernel can enforce a limit.
-            can_write: allows(OFlags::WRONLY)
-                && !is_withheld
-                && !flags.contains(OFlags::APPEND)
-                && getrlimit(Resource::Fsize).current.is_none(),
-            is_read_only: !allows(OFlags::WRONLY),
-            syncs: flags.intersects(OFlags::DSYNC | OFlags::SYNC),
+            can_write: writes && !flags.contains(OFlags::APPEND),
+            can_append: writes && flags.contains(OFlags::APPEND),
             withheld_calls: (is_withheld && allows(OFlags::WRONLY)).then(AtomicU64::default),
             extents: RwLock::default(),
+            holes: RwLock::default(),
             identity: OnceLock::new(),
             offset: offset::Sightings::default(),
+            kernel_size: growth::KernelSize::default(),
+            refused_turns: AtomicU64::new(0),
         })
+    }
+
+    /// Names the open among its daemon's. Duplicates of a descriptor have the same.
+    pub fn open(&self) -> Result<u64, Fallback> {
+        self.standing().map(|_| self.open)
+    }
+
+    /// Whether its writes are for [`append`](Self::append).
+    pub fn appends(&self) -> bool {
+        self.can_append
+    }
+
+    pub fn has_o_direct(&self) -> bool {
+        self.flags.contains(OFlags::DIRECT)
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.flags & OFlags::ACCMODE == OFlags::RDONLY
+    }
+
+    #[inline(always)]
+    fn syncs(&self) -> bool {
+        self.flags.intersects(OFlags::DSYNC | OFlags::SYNC)
     }
 
     /// As `take`, for a file that may be anywhere. The key goes to no other daemon.
@@ -118,21 +125,21 @@ impl Lease {
 
     /// The channel's memory, while the lease lasts.
     #[inline(always)]
-    fn standing(&self) -> Result<&Region, Detour> {
-        let region = self.client.channel.region().ok_or(Detour::Stale)?;
+    fn standing(&self) -> Result<&Region, Fallback> {
+        let region = self.client.channel.region().ok_or(Fallback::Stale)?;
         if region.word(self.slot.number()).load(SeqCst) == self.number {
             Ok(region)
         } else {
-            Err(Detour::Stale)
+            Err(Fallback::Stale)
         }
     }
 
     /// Whether the lease stands, and lets a call of this kind go direct.
-    pub fn admit(&self, file: BorrowedFd, write: bool) -> Result<&Region, Detour> {
+    pub fn admit(&self, file: BorrowedFd, write: bool) -> Result<&Region, Fallback> {
         if if write { self.can_write } else { self.can_read } {
             self.standing()
         } else {
-            Err(self.refusal(file))
+            Err(self.refusal(file, write))
         }
     }
 
@@ -143,9 +150,9 @@ impl Lease {
         buffers: &mut [IoSliceMut],
         offset: u64,
         most: usize,
-    ) -> Result<usize, Detour> {
+    ) -> Result<usize, Fallback> {
         let wanted =
-            total(buffers.iter().map(|buffer| buffer.len()), offset).ok_or(Detour::Kernel)?;
+            total(buffers.iter().map(|buffer| buffer.len()), offset).ok_or(Fallback::UNSURE)?;
         let (region, wanted) = (self.admit(file, false)?, wanted.min(most));
         if wanted == 0 {
             return Ok(0);
@@ -156,22 +163,31 @@ impl Lease {
         if length == 0 {
             return Ok(0);
         }
-        let mut slot = self.client.channel.tags.take(region, length).ok_or(Detour::Kernel)?;
-        let mut done = 0;
+        let mut slot = self.tags(region, length)?;
+        let (mut done, mut is_all_holes) = (0, true);
         while done < length {
-            let at = offset + done as u64;
-            let piece = self.with_grant(file, at, length - done, false, |extent| {
-                let piece = piece_of(extent, length - done, &slot);
-                Ok(self
-                    .execute(file, &mut slot, Operation::Read, extent.address, piece)?
-                    .then_some(piece))
+            let (at, left) = (offset + done as u64, length - done);
+            let (piece, is_hole) = self.with_grant(file, at, left, false, || {
+                let Some(extent) = self.known_extent(at) else {
+                    let hole = self.known_hole(region, at);
+                    return Ok(hole.map(|bytes| (bytes.min(left as u64) as usize, true)));
+                };
+                let piece = piece_of(extent, left, &slot);
+                let is_done =
+                    self.execute(file, &mut slot, Operation::Read, extent.address, piece)?;
+                Ok(is_done.then_some((piece, false)))
             })?;
             // Had the lease ended first, these could be another file's blocks by now.
             self.standing()?;
-            vectored::scatter(buffers, done, piece, region, slot.offset());
-            done += piece;
+            if is_hole {
+                vectored::zero(buffers, done, piece);
+            } else {
+                vectored::scatter(buffers, done, piece, region, slot.offset());
+            }
+            (done, is_all_holes) = (done + piece, is_all_holes && is_hole);
         }
         region.word(memory::DIRECT_READS).fetch_add(1, Relaxed);
+        region.word(memory::HOLE_READS).fetch_add(is_all_holes.into(), Relaxed);
         Ok(length)
     }
 
@@ -181,16 +197,52 @@ impl Lease {
         file: BorrowedFd,
         buffers: &[IoSlice],
         offset: u64,
-    ) -> Result<usize, Detour> {
-        let length =
-            total(buffers.iter().map(|buffer| buffer.len()), offset).ok_or(Detour::Kernel)?;
+    ) -> Result<usize, Fallback> {
         let region = self.admit(file, true)?;
-        let mut slot = self.client.channel.tags.take(region, length).ok_or(Detour::Kernel)?;
-        let mut done = 0;
+        let end = self.store(file, region, buffers, offset)?;
+        self.show_size(file, region, end, || last_byte(buffers))?;
+        self.finish_write(file, region).map(|()| (end - offset) as usize)
+    }
+
+    /// `writev` with `O_APPEND`, apart from moving the offset. Returns the new size. It has either
+    /// been done once or not at all. No other thread may be appending through the open.
+    pub fn append(&self, file: BorrowedFd, buffers: &[IoSlice]) -> Result<u64, Fallback> {
+        let region = self.standing()?;
+        if !self.can_append || buffers.iter().all(|buffer| buffer.is_empty()) {
+            return Err(Fallback::UNSURE);
+        }
+        let turn = self.take_turn(file, Turn::Append)?;
+        let end = match self.store(file, region, buffers, self.known_size()?.0) {
+            Ok(end) => end,
+            Err(fallback) => {
+                // The daemon then clears away whatever lies beyond the end.
+                turn.leave_in_use();
+                return Err(fallback);
+            }
+        };
+        drop(turn);
+        // The file has no other writer, so no failed write can have cut this off.
+        self.show_size(file, region, end, || last_byte(buffers)).ok();
+        self.finish_write(file, region).map(|()| end)
+    }
+
+    /// Moves a write's data, tells the daemon where it ended, and returns that.
+    fn store(
+        &self,
+        file: BorrowedFd,
+        region: &Region,
+        buffers: &[IoSlice],
+        offset: u64,
+    ) -> Result<u64, Fallback> {
+        let length =
+            total(buffers.iter().map(|buffer| buffer.len()), offset).ok_or(Fallback::UNSURE)?;
+        let (mut slot, mut done) = (self.tags(region, length)?, 0);
+        let end = offset + length as u64;
         while done < length {
-            let at = offset + done as u64;
-            done += self.with_grant(file, at, length - done, true, |extent| {
-                let piece = piece_of(extent, length - done, &slot);
+            let (at, left) = (offset + done as u64, length - done);
+            done += self.with_grant(file, at, left, true, || {
+                let Some(extent) = self.known_extent(at) else { return Ok(None) };
+                let piece = piece_of(extent, left, &slot);
                 vectored::gather(buffers, done, piece, region, slot.offset());
                 let _no_new_grants =
                     self.client.channel.gate.read().unwrap_or_else(PoisonError::into_inner);
@@ -198,42 +250,27 @@ impl Lease {
                 if !self.execute(file, &mut slot, Operation::Write, extent.address, piece)? {
                     return Ok(None);
                 }
-                self.publish_write(file, region, nanoseconds(ClockId::Realtime), at + piece as u64)
-                    .map(|()| Some(piece))
+                // An append shows whole or not at all.
+                if piece == left || !self.can_append {
+                    self.publish(region, nanoseconds(ClockId::Realtime), at + piece as u64)?;
+                }
+                Ok(Some(piece))
             })?;
         }
-        self.finish_write(file, region).map(|()| length)
+        Ok(end)
     }
 
-    fn finish_write(&self, file: BorrowedFd, region: &Region) -> Result<(), Detour> {
-        if self.syncs {
-            rustix::fs::fdatasync(file).map_err(|_| Detour::Failed)?;
+    fn tags<'a>(&'a self, region: &'a Region, length: usize) -> Result<Slot<'a>, Fallback> {
+        let full = Fallback::Kernel(FallbackReason::ChannelFull);
+        self.client.channel.tags.take(region, length).ok_or(full)
+    }
+
+    fn finish_write(&self, file: BorrowedFd, region: &Region) -> Result<(), Fallback> {
+        if self.syncs() {
+            rustix::fs::fdatasync(file).map_err(|_| Fallback::Failed)?;
         }
         region.word(memory::DIRECT_WRITES).fetch_add(1, Relaxed);
         Ok(())
-    }
-
-    /// Tells the daemon when a write was made, and where it ended.
-    #[inline]
-    fn publish_write(
-        &self,
-        file: BorrowedFd,
-        region: &Region,
-        time: u64,
-        end: u64,
-    ) -> Result<(), Detour> {
-        region.word(self.slot.written_at()).store(time, Relaxed);
-        // Read first: the daemon may take this write's end in at any time, and not tell the kernel.
-        let size = region.word(self.slot.size()).load(SeqCst) & !LeaseSlot::SIZE_IS_EXACT;
-        region.word(self.slot.written_end()).fetch_max(end, SeqCst);
-        let is_awaited = end > size && region.word(self.slot.is_watched()).load(SeqCst) != 0;
-        // If the lease has ended, the daemon may have missed the growth, or else a repeat would not
-        // see it as growth. Otherwise the write is done for good, whatever happens to the lease now.
-        let standing = self.standing().map(drop);
-        if is_awaited || standing.is_err() {
-            raise_kernel_size(file, end);
-        }
-        standing
     }
 
     /// A size that the file has reached, and whether it is exact. The slot may have gone to another
@@ -245,22 +282,23 @@ impl Lease {
         (written.max(told & !LeaseSlot::SIZE_IS_EXACT), told & LeaseSlot::SIZE_IS_EXACT != 0)
     }
 
-    fn known_size(&self) -> Result<(u64, bool), Detour> {
+    fn known_size(&self) -> Result<(u64, bool), Fallback> {
         let size = self.size_in_slot(self.standing()?);
         self.standing().map(|_| size)
     }
 
     /// It asks the daemon only if another open could have extended the file unseen.
-    fn exact_size(&self, file: BorrowedFd) -> Result<u64, Detour> {
+    fn exact_size(&self, file: BorrowedFd) -> Result<u64, Fallback> {
         self.size(file, u64::MAX)
     }
 
     /// The file's size, or any that it has reached if that is at least `enough`.
-    fn size(&self, file: BorrowedFd, enough: u64) -> Result<u64, Detour> {
+    fn size(&self, file: BorrowedFd, enough: u64) -> Result<u64, Fallback> {
         match self.known_size()? {
             (size, is_exact) if is_exact || size >= enough => Ok(size),
             _ => {
-                call(file, Call::RefreshSize).map_err(detour).and_then(|_| Ok(self.known_size()?.0))
+                call(file, Call::RefreshSize)?;
+                Ok(self.known_size()?.0)
             }
         }
     }
@@ -269,25 +307,31 @@ impl Lease {
         self.extents.read().unwrap_or_else(PoisonError::into_inner).rest_from(offset)
     }
 
-    /// Tries `attempt` on the extent at `offset`. It gives `None` if the device has no grant for it.
-    fn with_grant(
+    /// The bytes from `offset` to the end of its hole. It holds only if the lease still stands afterwards.
+    fn known_hole(&self, region: &Region, offset: u64) -> Option<u64> {
+        let (blocks, holes) = &*self.holes.read().unwrap_or_else(PoisonError::into_inner);
+        let is_current = *blocks == region.word(self.slot.blocks()).load(SeqCst);
+        holes.rest_from(offset).filter(|_| is_current).map(|hole| hole.end - offset)
+    }
+
+    /// Tries `attempt`, which gives `None` if it needs a grant for `offset`.
+    fn with_grant<T>(
         &self,
         file: BorrowedFd,
         offset: u64,
         length: usize,
         write: bool,
-        mut attempt: impl FnMut(Extent) -> Result<Option<usize>, Detour>,
-    ) -> Result<usize, Detour> {
-        for grants in 0..=MOST_GRANTS {
+        mut attempt: impl FnMut() -> Result<Option<T>, Fallback>,
+    ) -> Result<T, Fallback> {
+        for grants in 0..=MAX_GRANTS {
             if grants > 0 {
                 self.ask_for_grant(file, offset, length as u64, write)?;
             }
-            let extent = self.known_extent(offset);
-            if let Some(moved) = extent.map(&mut attempt).transpose()?.flatten() {
-                return Ok(moved);
+            if let Some(done) = attempt()? {
+                return Ok(done);
             }
         }
-        Err(Detour::Kernel)
+        Err(Fallback::UNSURE)
     }
 
     #[cold]
@@ -297,20 +341,24 @@ impl Lease {
         offset: u64,
         length: u64,
         write: bool,
-    ) -> Result<(), Detour> {
+    ) -> Result<(), Fallback> {
         let _alone = self.client.channel.without_writes(file);
         let request =
             Call::Grant { key: self.client.channel.key, lease: self.number, offset, length, write };
-        // Nothing would tell this process if a hole were filled, so holes are left to the kernel.
-        let Answer::Granted { offset, length, address } = call(file, request).map_err(detour)?
-        else {
-            return Err(Detour::Kernel);
-        };
-        self.extents.write().unwrap_or_else(PoisonError::into_inner).insert(Extent {
-            offset,
-            end: offset + length,
-            address,
-        });
+        match call(file, request)? {
+            Answer::Granted { offset, length, address } => {
+                let mut extents = self.extents.write().unwrap_or_else(PoisonError::into_inner);
+                extents.insert(Extent { offset, end: offset + length, address });
+            }
+            Answer::Hole { offset, length, blocks } => {
+                let mut holes = self.holes.write().unwrap_or_else(PoisonError::into_inner);
+                if std::mem::replace(&mut holes.0, blocks) != blocks {
+                    holes.1.clear();
+                }
+                holes.1.insert(Extent { offset, end: offset + length, address: 0 });
+            }
+            _ => return Err(Fallback::UNSURE),
+        }
         Ok(())
     }
 
@@ -322,17 +370,14 @@ impl Lease {
         operation: Operation,
         address: u64,
         length: usize,
-    ) -> Result<bool, Detour> {
-        let command = Command::global(operation, address, length as u64).ok_or(Detour::Kernel)?;
-        match slot.execute(
-            file,
-            command.completing_by(self.client.waiting.completion(length)),
-            || {},
-        ) {
+    ) -> Result<bool, Fallback> {
+        let command = Command::global(operation, address, length as u64).ok_or(Fallback::UNSURE)?;
+        let completion = self.client.waiting.completion(slot.region(), operation, length);
+        match slot.execute(file, command.completing_by(completion), || {}) {
             Ok(Status::Ok) => Ok(true),
             Ok(Status::Miss | Status::Denied) => Ok(false),
-            Ok(_) => Err(Detour::Kernel),
-            Err(_) => Err(Detour::Failed),
+            Ok(_) => Err(Fallback::UNSURE),
+            Err(_) => Err(Fallback::Failed),
         }
     }
 }
@@ -340,8 +385,12 @@ impl Lease {
 /// The bytes in a call, unless the kernel should judge it: none, too many, or too far out.
 fn total(mut lengths: impl Iterator<Item = usize>, offset: u64) -> Option<usize> {
     let total =
-        lengths.try_fold(0, usize::checked_add).filter(|total| (1..=MOST_BYTES).contains(total))?;
+        lengths.try_fold(0, usize::checked_add).filter(|total| (1..=MAX_BYTES).contains(total))?;
     (offset <= (i64::MAX as u64 - total as u64)).then_some(total)
+}
+
+fn last_byte(buffers: &[IoSlice]) -> u8 {
+    buffers.iter().rev().find_map(|buffer| buffer.last().copied()).unwrap_or(0)
 }
 
 /// How much one command can move.

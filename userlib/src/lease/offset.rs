@@ -8,9 +8,11 @@ use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use rustix::fs::{SeekFrom, seek};
+use moneta_abi::memory::{FallbackReason, Turn};
+use rustix::fs::{OFlags, SeekFrom, seek};
+use rustix::io::Errno;
 
-use super::{Detour, Lease, total};
+use super::{Fallback, HeldTurn, Lease, total};
 
 /// What a lease has seen of its open's offset.
 #[derive(Default)]
@@ -31,8 +33,8 @@ pub struct Claim {
 }
 
 impl Claim {
-    fn take(file: BorrowedFd, length: usize) -> Result<Self, Detour> {
-        let end = seek(file, SeekFrom::Current(length as i64)).map_err(|_| Detour::Kernel)?;
+    fn take(file: BorrowedFd, length: usize) -> Result<Self, Fallback> {
+        let end = seek(file, SeekFrom::Current(length as i64)).map_err(|_| Fallback::UNSURE)?;
         Ok(Self { start: end - length as u64, length })
     }
 
@@ -59,39 +61,71 @@ impl Claim {
     }
 }
 
-fn usual(length: usize) -> Result<usize, Detour> {
-    total([length].into_iter(), 0).ok_or(Detour::Kernel)
+fn usual(length: usize) -> Result<usize, Fallback> {
+    total([length].into_iter(), 0).ok_or(Fallback::UNSURE)
 }
 
 impl Lease {
-    pub fn claim_to_write(&self, file: BorrowedFd, length: usize) -> Result<Claim, Detour> {
+    /// The turn must be held until the write has ended.
+    pub fn claim_to_write(
+        &self,
+        file: BorrowedFd,
+        length: usize,
+    ) -> Result<(Claim, HeldTurn), Fallback> {
         self.admit(file, true)?;
-        Claim::take(file, usual(length)?)
+        let (length, turn) = (usual(length)?, self.take_turn(file, Turn::Claim)?);
+        Ok((Claim::take(file, length)?, turn))
     }
 
-    /// Where a seek to the end leads. If the open's writes are the kernel's, the seek must be too, or it
-    /// could set the offset back over one of them.
-    pub fn end(&self, file: BorrowedFd) -> Result<u64, Detour> {
-        self.standing()?;
-        if self.can_write || self.is_read_only {
-            self.exact_size(file)
-        } else {
-            Err(Detour::Kernel)
+    /// `lseek` from the end. No other thread may be writing at the open's offset.
+    pub fn seek_from_end(
+        &self,
+        file: BorrowedFd,
+        offset: i64,
+    ) -> Result<Result<u64, Errno>, Fallback> {
+        if self.can_read && self.is_read_only() {
+            let place =
+                self.exact_size(file)?.checked_add_signed(offset).ok_or(Fallback::UNSURE)?;
+            return Ok(seek(file, SeekFrom::Start(place)));
+        }
+        if offset == 0
+            && (self.can_write || self.can_append)
+            && let Some(size) = self.move_up_to_end(file)?
+        {
+            return Ok(Ok(size));
+        }
+        // Nobody claims anything on an open that appends.
+        let needs_turn = !self.is_read_only() && !self.flags.contains(OFlags::APPEND);
+        match needs_turn.then(|| self.take_turn(file, Turn::Seek)) {
+            Some(Err(Fallback::Stale)) => Err(Fallback::Stale),
+            _turn => Ok(seek(file, SeekFrom::End(offset))),
         }
     }
 
+    /// Spares the daemon a call if the offset is at the end already, or short of it by this lease's
+    /// own `pwrite`s, as PostgreSQL's is after each page that it adds. It never moves back.
+    fn move_up_to_end(&self, file: BorrowedFd) -> Result<Option<u64>, Fallback> {
+        let own_end = self.standing()?.word(self.slot.written_end()).load(Relaxed);
+        let (size, true) = self.known_size()? else { return Ok(None) };
+        let mut place = Claim::take(file, 0)?.start;
+        if place < size && own_end == size {
+            place = Claim::take(file, (size - place) as usize)?.end();
+        }
+        Ok((place == size).then_some(size))
+    }
+
     /// Claims as much of `wanted` as the file has.
-    pub fn claim_to_read(&self, file: BorrowedFd, wanted: usize) -> Result<Claim, Detour> {
+    pub fn claim_to_read(&self, file: BorrowedFd, wanted: usize) -> Result<Claim, Fallback> {
         let Sightings { expected, has_misled, is_contended } = &self.offset;
         self.admit(file, false)?;
         let wanted = usual(wanted)?;
         if is_contended.load(Relaxed) {
-            return Err(Detour::Kernel);
+            return Err(Fallback::Kernel(FallbackReason::SharedOffset));
         }
         let (mut size, mut is_fresh) = self.known_size()?;
         let left = |start: u64, size: u64| size.saturating_sub(start).min(wanted as u64) as usize;
         let expected = expected.load(Relaxed);
-        let may_guess = self.is_read_only && expected != 0 && !has_misled.load(Relaxed);
+        let may_guess = self.is_read_only() && expected != 0 && !has_misled.load(Relaxed);
         if may_guess && left(expected, size) == wanted {
             let claim = Claim::take(file, wanted)?;
             if claim.end() > size {

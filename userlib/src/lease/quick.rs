@@ -7,7 +7,7 @@ use std::sync::PoisonError;
 use std::sync::atomic::Ordering::Relaxed;
 
 use moneta_abi::memory::{self, SLICE_BYTES};
-use moneta_abi::{Command, Operation, Status};
+use moneta_abi::{Command, Operation, Region, Status};
 use rustix::time::ClockId;
 
 use super::Lease;
@@ -16,9 +16,8 @@ use crate::channel::nanoseconds;
 impl Lease {
     #[inline(always)]
     pub fn read_quickly(&self, file: BorrowedFd, buffer: &mut [u8], offset: u64) -> Option<u64> {
-        let command =
-            self.one_command(Operation::Read, offset, buffer.len()).filter(|_| self.can_read)?;
-        let region = self.standing().ok()?;
+        let region = self.standing().ok().filter(|_| self.can_read)?;
+        let command = self.one_command(region, Operation::Read, offset, buffer.len())?;
         let (size, _) = self.size_in_slot(region);
         if size < offset + buffer.len() as u64 {
             return None;
@@ -33,30 +32,36 @@ impl Lease {
 
     #[inline(always)]
     pub fn write_quickly(&self, file: BorrowedFd, data: &[u8], offset: u64) -> Option<u64> {
-        let is_plain = self.can_write && !self.syncs;
-        let command =
-            self.one_command(Operation::Write, offset, data.len()).filter(|_| is_plain)?;
-        let _no_new_grants =
-            self.client.channel.gate.read().unwrap_or_else(PoisonError::into_inner);
-        let region = self.standing().ok()?;
+        let no_new_grants = self.client.channel.gate.read().unwrap_or_else(PoisonError::into_inner);
+        let region = self.standing().ok().filter(|_| self.can_write && !self.syncs())?;
+        let command = self.one_command(region, Operation::Write, offset, data.len())?;
         let mut slot = self.client.channel.tags.take_one(region)?;
         region.write(slot.offset(), data);
         let mut time = 0;
         slot.execute(file, command, || time = nanoseconds(ClockId::Realtime))
             .ok()
             .filter(|&status| status == Status::Ok)?;
-        self.publish_write(file, region, time, offset + data.len() as u64).ok()?;
+        let end = offset + data.len() as u64;
+        self.publish(region, time, end).ok()?;
+        drop((slot, no_new_grants));
+        self.show_size(file, region, end, || data[data.len() - 1]).ok()?;
         Some(region.word(memory::DIRECT_WRITES).fetch_add(1, Relaxed))
     }
 
     #[inline(always)]
-    fn one_command(&self, operation: Operation, offset: u64, length: usize) -> Option<Command> {
+    fn one_command(
+        &self,
+        region: &Region,
+        operation: Operation,
+        offset: u64,
+        length: usize,
+    ) -> Option<Command> {
         let extent =
             self.extents.read().unwrap_or_else(PoisonError::into_inner).rest_from(offset)?;
         if length > SLICE_BYTES || length as u64 > extent.end - offset {
             return None;
         }
         let command = Command::global(operation, extent.address, length as u64)?;
-        Some(command.completing_by(self.client.waiting.completion(length)))
+        Some(command.completing_by(self.client.waiting.completion(region, operation, length)))
     }
 }

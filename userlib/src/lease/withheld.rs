@@ -4,33 +4,31 @@
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use moneta_abi::Region;
 use moneta_abi::control::Call;
 use rustix::fs::{Advice, fadvise};
 
-use super::{Detour, Lease};
+use super::Lease;
 use crate::daemon::call;
 
 /// Coming back takes three round trips. It is tried at this many calls, and at each doubling.
-const LEAST_DETOURS: u64 = 4;
+const MIN_FALLBACKS: u64 = 4;
 /// The `libc` crate does not list it for every architecture.
 const SYS_CACHESTAT: libc::c_long = 451;
 
 impl Lease {
-    /// Why a call that the lease does not allow is not served.
-    #[cold]
-    pub(super) fn refusal(&self, file: BorrowedFd) -> Detour {
-        let Ok(region) = self.standing() else { return Detour::Stale };
-        let Some(detours) = &self.withheld_calls else { return Detour::Kernel };
-        let detours = detours.fetch_add(1, Relaxed) + 1;
-        if detours < LEAST_DETOURS || !detours.is_power_of_two() {
-            return Detour::Kernel;
+    /// Counts a call that must go to the kernel. Returns true if the file has come back instead.
+    pub(super) fn comes_back(&self, file: BorrowedFd, region: &Region) -> bool {
+        let Some(fallbacks) = &self.withheld_calls else { return false };
+        let fallbacks = fallbacks.fetch_add(1, Relaxed) + 1;
+        if fallbacks < MIN_FALLBACKS || !fallbacks.is_power_of_two() {
+            return false;
         }
         // Read first: the daemon refuses if the cache has been given anything since.
         let fills = region.word(self.slot.cache_fills()).load(SeqCst);
-        let is_back = fadvise(file, 0, None, Advice::DontNeed).is_ok()
+        fadvise(file, 0, None, Advice::DontNeed).is_ok()
             && is_uncached(file)
-            && call(file, Call::Uncached { fills }).is_ok();
-        if is_back { Detour::Stale } else { Detour::Kernel }
+            && call(file, Call::Uncached { fills }).is_ok()
     }
 }
 

@@ -15,6 +15,7 @@ use rustix::thread::futex;
 
 use super::kernel::{self, Event, Id, Ring};
 use super::lock::Lock;
+use super::posting::{self, Numbered};
 use super::request::{Request, Start};
 
 /// While the kernel has requests, a waiting thread looks for direct ones this often.
@@ -24,7 +25,8 @@ const IDLE_SLICE: Duration = Duration::from_millis(100);
 
 pub struct Context {
     pub id: Id,
-    pub serves_directly: bool,
+    /// The program gets its events from this library.
+    pub collects_here: bool,
     state: Lock<State>,
     /// Changes with each request, for idle threads to sleep on.
     submitted: AtomicU32,
@@ -37,6 +39,8 @@ struct State {
     ring: Option<&'static Ring>,
     flights: Flights<Request>,
     done: VecDeque<Event>,
+    /// Empty between calls.
+    batch: Flights<Numbered>,
     in_kernel: usize,
     /// Until it has had a request for an array, waits are left wholly to the kernel.
     is_mixed: bool,
@@ -60,10 +64,10 @@ impl State {
 }
 
 impl Context {
-    pub fn new(id: Id, ring: &'static Ring, serves_directly: bool) -> Self {
+    pub fn new(id: Id, ring: &'static Ring, collects_here: bool) -> Self {
         let state = Lock::new(State { ring: Some(ring), ..State::default() });
         let (submitted, idle_threads) = Default::default();
-        Self { id, serves_directly, state, submitted, idle_threads }
+        Self { id, collects_here, state, submitted, idle_threads }
     }
 
     /// Like the kernel, it waits for the requests, and ends other threads' waits.
@@ -89,9 +93,9 @@ impl Context {
             return false;
         }
         loop {
-            match (!request.must_end_at_once()).then(|| request.start()) {
-                Some(Start::Flying(flight)) => break state.flights.push(flight, request),
-                Some(Start::NoRoom) if state.await_any() => {}
+            match request.start() {
+                Start::Flying(flight) => break state.flights.push(flight, request),
+                Start::NoRoom if state.await_any() => {}
                 _ => break state.done.push_back(request.do_at_once()),
             }
         }
@@ -100,9 +104,28 @@ impl Context {
         true
     }
 
-    pub fn note_given_to_kernel(&self) {
+    /// Runs requests whose events are to be posted, as many as the kernel has room for. Returns their number.
+    pub fn run(&self, batch: impl Iterator<Item = Request>, results: &mut [i64]) -> usize {
+        let Some(mut state) = self.state.lock() else { return 0 };
+        let room = state.ring.map_or(0, Ring::room).min(results.len());
+        posting::run(&mut state.batch, batch.take(room), results)
+    }
+
+    /// Sees the writes that are in the device to their end. The reads' buffers may be gone.
+    pub fn finish_writes(&self) {
+        let Some(mut state) = self.state.lock() else { return };
+        while state.flights.requests().any(Request::writes) {
+            state.flights.watch().map(|watch| watch.wait(Duration::MAX));
+            while let Some((flight, request)) = state.flights.take_ended() {
+                let event = request.writes().then(|| request.land(flight));
+                state.done.extend(event);
+            }
+        }
+    }
+
+    pub fn note_given_to_kernel(&self, count: usize) {
         if let Some(mut state) = self.state.lock() {
-            state.in_kernel += 1;
+            state.in_kernel += count;
         }
         self.rouse();
     }

@@ -12,6 +12,8 @@ pub const PREAD: u16 = 0;
 pub const PWRITE: u16 = 1;
 pub const PREADV: u16 = 7;
 pub const PWRITEV: u16 = 8;
+/// Among a control block's flags.
+pub const SIGNALS_EVENTFD: u32 = 1;
 
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -50,6 +52,13 @@ impl Ring {
 
     pub fn has_events(&self) -> bool {
         self.head.load(Acquire) != self.tail.load(Acquire)
+    }
+
+    /// How many more events it surely takes. The kernel makes it twice as long as it was asked to.
+    pub fn room(&self) -> usize {
+        let held =
+            self.tail.load(Acquire).wrapping_add(self.length).wrapping_sub(self.head.load(Acquire));
+        (self.length / 2).saturating_sub(held % self.length.max(1)) as usize
     }
 
     /// A program that reads the ring itself checks this number first. Without it, the program calls

@@ -2,14 +2,15 @@
 //! cannot, so a program may mix files, kinds of request and threads as it likes.
 
 mod context;
-mod imports;
 mod kernel;
 mod lock;
+mod pages;
+mod posting;
 mod request;
+mod symbols;
 
 use std::ffi::{c_int, c_long};
 use std::ops::RangeInclusive;
-use std::os::fd::BorrowedFd;
 use std::slice;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -17,13 +18,14 @@ use std::time::Duration;
 
 use libc::{iocb, timespec};
 
-pub use kernel::{Event, Id};
+pub use pages::forget_pages;
 
-use crate::descriptors::{self, Known};
-use crate::{kernel_size, process};
+use crate::process;
 use context::Context;
-use kernel::{PREAD, PREADV, PWRITE, PWRITEV, Ring};
+use kernel::{Event, Id, Ring};
 use lock::Lock;
+use pages::{Access, is_good};
+use posting::{MAX_BATCH, Source};
 use request::Request;
 
 /// A process's contexts.
@@ -41,60 +43,86 @@ fn context(id: Id) -> Option<Arc<Context>> {
     if !each.iter().any(|context| context.id == id) {
         // SAFETY: `destroy` lets go of the ring first.
         let ring = unsafe { Ring::of(id) }?;
-        each.push(Arc::new(Context::new(id, ring, imports::program_uses_get_events())));
+        each.push(Arc::new(Context::new(id, ring, symbols::collects_here())));
         contexts.any.store(true, Relaxed);
     }
-    each.iter().find(|context| context.id == id && context.serves_directly).cloned()
+    each.iter().find(|context| context.id == id).cloned()
 }
 
 /// # Safety
 /// As for `io_submit`.
-pub unsafe fn submit(id: Id, count: c_long, blocks: *mut *mut iocb) -> c_int {
-    // SAFETY: the caller vouches for the list and its requests.
-    unsafe {
-        let Some(context) = context(id).filter(|_| count > 0 && !blocks.is_null()) else {
-            return give_to_kernel(id, count, blocks);
-        };
-        let count = count.min(c_int::MAX.into()) as c_int;
-        for index in 0..count {
-            let block = blocks.add(index as usize);
-            if Request::new(*block).is_some_and(|request| context.submit(request)) {
-                continue;
-            }
-            match give_to_kernel(id, 1, block) {
-                1 => context.note_given_to_kernel(),
-                refused => return if index > 0 { index } else { refused },
-            }
-        }
-        count
-    }
-}
-
-/// # Safety
-/// As for `io_submit`.
-unsafe fn give_to_kernel(id: Id, count: c_long, blocks: *mut *mut iocb) -> c_int {
-    let may_reach_array = |block: &&iocb| {
-        [PREAD, PWRITE, PREADV, PWRITEV].contains(&block.aio_lio_opcode)
-            && descriptors::known(block.aio_fildes as c_int) != Known::Elsewhere
+unsafe fn submit(id: Id, count: c_long, list: *mut *mut iocb) -> c_int {
+    let is_sound = |_: &_| {
+        (1..=c_int::MAX.into()).contains(&count) && is_good(list, count as usize, Access::Read)
     };
-    // SAFETY: the caller vouches for the list and its requests.
+    // SAFETY: the list's pages are there, and the caller vouches for what is valid now.
     unsafe {
-        let indices = 0..if blocks.is_null() { 0 } else { count as isize };
-        for block in
-            indices.filter_map(|index| (*blocks.offset(index)).as_ref()).filter(may_reach_array)
-        {
-            let file = BorrowedFd::borrow_raw(block.aio_fildes as c_int);
-            kernel_size::note_request(file);
-            // A lease announces a file that has been opened since, and spares later requests a look.
-            process::with_lease(file, |_| Ok(())).ok();
+        let Some(context) = context(id).filter(is_sound) else {
+            return kernel::submit(id, count, list);
+        };
+        let (blocks, mut done) = (slice::from_raw_parts(list, count as usize), 0);
+        while done < blocks.len() {
+            let (offered, accepted) = submit_some(&context, &blocks[done..]);
+            if accepted < 0 && done == 0 {
+                return accepted;
+            }
+            done += accepted.max(0) as usize;
+            if accepted != offered as c_int {
+                break;
+            }
         }
-        kernel::submit(id, count, blocks)
+        done as c_int
     }
+}
+
+/// Submits the first block, with those after it that go the same way. Returns how many that were,
+/// and `io_submit`'s result for them.
+///
+/// # Safety
+/// As for `io_submit`.
+unsafe fn submit_some(context: &Context, blocks: &[*mut iocb]) -> (usize, c_int) {
+    // SAFETY: the caller vouches for what is valid now.
+    let request = |&block: &*mut iocb| unsafe { Request::new(block) };
+    let needs_posting = |request: &Request| request.signals || !context.collects_here;
+    let count = match request(&blocks[0]) {
+        Some(first) if !needs_posting(&first) => {
+            if context.submit(first) {
+                return (1, 1);
+            }
+            1
+        }
+        Some(_) => {
+            let is_new = |&(index, block): &(usize, &*mut iocb)| !blocks[..index].contains(block);
+            let batch = blocks.iter().enumerate().take_while(is_new).map_while(|(_, block)| {
+                request(block).filter(|it| needs_posting(it) && posting::can_post(it.bytes()))
+            });
+            let mut results = [0; MAX_BATCH];
+            if let Some(source) = Source::new()
+                && let count @ 1.. = context.run(batch, &mut results)
+            {
+                // SAFETY: the blocks are distinct, and `Request::new` has found each writable.
+                return given(context, count, unsafe {
+                    source.post(context.id, &blocks[..count], &results)
+                });
+            }
+            1
+        }
+        None => 1 + blocks[1..].iter().take_while(|block| request(block).is_none()).count(),
+    };
+    // SAFETY: the kernel checks the blocks.
+    given(context, count, unsafe {
+        kernel::submit(context.id, count as c_long, blocks.as_ptr().cast_mut())
+    })
+}
+
+fn given(context: &Context, offered: usize, accepted: c_int) -> (usize, c_int) {
+    context.note_given_to_kernel(accepted.max(0) as usize);
+    (offered, accepted)
 }
 
 /// # Safety
 /// As for `io_getevents`.
-pub unsafe fn get_events(
+unsafe fn get_events(
     id: Id,
     least: c_long,
     most: c_long,
@@ -103,9 +131,11 @@ pub unsafe fn get_events(
 ) -> c_int {
     // SAFETY: the caller vouches for the pointers.
     unsafe {
-        let is_sound =
-            (0..=most).contains(&least) && most <= c_int::MAX.into() && !events.is_null();
-        let Some(context) = context(id).filter(|_| is_sound) else {
+        let is_sound = (0..=most).contains(&least)
+            && most <= c_int::MAX.into()
+            && is_good(events, (most as usize).min(MAX_BATCH), Access::Write)
+            && (timeout.is_null() || is_good(timeout, 1, Access::Read));
+        let Some(context) = context(id).filter(|it| is_sound && it.collects_here) else {
             return kernel::get_events(id, least, most, events, timeout);
         };
         let timeout = timeout.as_ref().map(|it| {
@@ -122,7 +152,7 @@ pub unsafe fn get_events(
 
 /// # Safety
 /// As for `io_destroy`: the program may not read the ring afterwards.
-pub unsafe fn destroy(id: Id) -> c_int {
+unsafe fn destroy(id: Id) -> c_int {
     let removed = || {
         let mut each = process::contexts(false)?.each.lock()?;
         each.iter().position(|context| context.id == id).map(|index| each.remove(index))
@@ -135,8 +165,17 @@ pub unsafe fn destroy(id: Id) -> c_int {
 
 /// The kernel would keep a closed file open for its requests. Here they must end first.
 pub fn finish_requests_on(descriptors: &RangeInclusive<c_int>) {
+    each_context().for_each(|context| context.finish_requests_on(descriptors));
+}
+
+/// Linux finishes the writes that it has accepted when a process exits. So does the daemon, but only
+/// the process can make one again that has missed in the permission table.
+pub fn finish_writes() {
+    each_context().for_each(|context| context.finish_writes());
+}
+
+fn each_context() -> impl Iterator<Item = Arc<Context>> {
     let contexts =
         process::contexts(false).filter(|it| it.any.load(Relaxed) && process::is_owner());
-    let nth = |index: usize| contexts?.each.lock()?.get(index).cloned();
-    (0..).map_while(nth).for_each(|context| context.finish_requests_on(descriptors));
+    (0..).map_while(move |index| contexts?.each.lock()?.get(index).cloned())
 }

@@ -1,17 +1,19 @@
 //! One `libaio` read or write, from its start in the device to its event.
 
 use std::ffi::{c_int, c_void};
+use std::mem::offset_of;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::slice;
 
 use libc::{iocb, iovec};
 use moneta_abi::Operation;
-use moneta_userlib::internal::{Detour, Flight, Identity};
+use moneta_userlib::internal::{Fallback, Flight, Identity};
 use rustix::io::Errno;
 
-use super::kernel::{Event, PREAD, PREADV, PWRITE, PWRITEV};
+use super::kernel::{Event, PREAD, PREADV, PWRITE, PWRITEV, SIGNALS_EVENTFD};
+use super::pages::{Access, is_good};
 use crate::descriptors::{self, Known};
-use crate::process::{with_lease, with_ready_lease};
+use crate::process::{explain, with_lease, with_ready_lease};
 use crate::transfer::{Direction, by_kernel, serve};
 
 /// What the kernel would have copied from the program's control block.
@@ -26,13 +28,25 @@ pub struct Request {
     event: Event,
     /// What the descriptor led to at the start.
     file: Option<Identity>,
+    pub signals: bool,
+    is_buffered: bool,
 }
 
 pub enum Start {
     Flying(Flight),
     /// The channel's memory is full.
     NoRoom,
-    NeedsMoreThanOneCommand,
+    /// It is for `do_at_once`.
+    AtOnce,
+}
+
+/// Whether a descriptor is of the kind that an eventfd is.
+fn is_anonymous(fd: c_int) -> bool {
+    const ANON_INODE_FS_MAGIC: u32 = 0x0904_1934;
+    // SAFETY: the descriptor is not negative, and a closed one only fails.
+    fd >= 0
+        && rustix::fs::fstatfs(unsafe { BorrowedFd::borrow_raw(fd) })
+            .is_ok_and(|it| it.f_type as u32 == ANON_INODE_FS_MAGIC)
 }
 
 impl AsFd for Request {
@@ -43,13 +57,13 @@ impl AsFd for Request {
 }
 
 impl Request {
-    /// `None` for what only the kernel can do or judge, such as signalling an eventfd.
+    /// `None` for what only the kernel can do or judge.
     ///
     /// # Safety
-    /// As for `io_submit`: the buffers stay valid until the event is collected.
+    /// As for `io_submit`: buffers that are valid now stay so until the event is collected.
     pub unsafe fn new(block: *const iocb) -> Option<Self> {
-        // SAFETY: the caller vouches for it.
-        let asked = unsafe { block.as_ref() }?;
+        // SAFETY: its pages are there. The kernel would write to it too.
+        let asked = is_good(block, 1, Access::Write).then(|| unsafe { &*block })?;
         let (direction, is_list) = match asked.aio_lio_opcode {
             PREAD => (Direction::Read, false),
             PWRITE => (Direction::Write, false),
@@ -57,9 +71,13 @@ impl Request {
             PWRITEV => (Direction::Write, true),
             _ => return None,
         };
+        // SAFETY: `aio_reserved2`, which the `libc` crate hides, follows the offset.
+        let reserved =
+            unsafe { block.byte_add(offset_of!(iocb, aio_offset) + 8).cast::<u64>().read() };
         let fd = asked.aio_fildes as c_int;
         let most = if is_list { libc::UIO_MAXIOV as u64 } else { c_int::MAX as u64 };
-        let is_plain = asked.aio_flags == 0
+        let is_plain = asked.aio_flags & !SIGNALS_EVENTFD == 0
+            && reserved == 0
             && asked.aio_rw_flags == 0
             && asked.aio_buf != 0
             && (1..=most).contains(&asked.aio_nbytes)
@@ -74,17 +92,53 @@ impl Request {
             offset: asked.aio_offset as u64,
             event: Event { data: asked.aio_data, request: block as u64, result: 0, more: 0 },
             file: None,
+            signals: asked.aio_flags == SIGNALS_EVENTFD,
+            is_buffered: false,
         })?;
         let file = with_lease(request.as_fd(), |lease| {
             lease.admit(request.as_fd(), direction == Direction::Write)?;
-            lease.identity(request.as_fd())
+            Ok((Some(lease.identity(request.as_fd())?), !lease.has_o_direct()))
         });
-        request.file = Some(file.ok()?);
-        Some(request)
+        (request.file, request.is_buffered) = file.ok()?;
+        // The kernel would refuse a bad eventfd before it wrote anything.
+        let is_refused =
+            request.writes() && request.signals && !is_anonymous(asked.aio_resfd as c_int);
+        (!is_refused && request.has_good_buffers()).then_some(request)
+    }
+
+    fn has_good_buffers(&self) -> bool {
+        let access = if self.writes() { Access::Read } else { Access::Write };
+        let is_usable = |buffer: &iovec| {
+            buffer.iov_len == 0 || is_good(buffer.iov_base.cast::<u8>(), buffer.iov_len, access)
+        };
+        (!self.is_list || is_good(self.address as *const iovec, self.count, Access::Read))
+            && self.with_list(|list| list.iter().all(is_usable))
+    }
+
+    fn with_list<T>(&self, work: impl FnOnce(&[iovec]) -> T) -> T {
+        if self.is_list {
+            // SAFETY: `new` has checked the list, and it is used only within `io_submit`.
+            work(unsafe { slice::from_raw_parts(self.address as *const iovec, self.count) })
+        } else {
+            work(&[iovec { iov_base: self.address as *mut c_void, iov_len: self.count }])
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.with_list(|list| list.iter().fold(0, |sum: usize, it| sum.saturating_add(it.iov_len)))
+    }
+
+    pub fn writes(&self) -> bool {
+        self.direction == Direction::Write
     }
 
     pub fn start(&self) -> Start {
-        let writes = self.direction == Direction::Write;
+        // The program's list may be gone once `io_submit` returns. Without `O_DIRECT`, Linux has
+        // ended a request by then.
+        if self.is_list || self.is_buffered {
+            return Start::AtOnce;
+        }
+        let writes = self.writes();
         let started = with_lease(self.as_fd(), |lease| {
             let operation = if writes { Operation::Write } else { Operation::Read };
             let command = lease.plan(self.as_fd(), operation, self.count, self.offset)?;
@@ -98,14 +152,9 @@ impl Request {
                 });
             }
             let flight = lease.launch(self.as_fd(), command, buffer);
-            flight.map(Start::Flying).map_err(|_| Detour::Stale)
+            flight.map(Start::Flying).map_err(|_| Fallback::Stale)
         });
-        started.unwrap_or(Start::NeedsMoreThanOneCommand)
-    }
-
-    /// The program's list may be gone once `io_submit` returns.
-    pub fn must_end_at_once(&self) -> bool {
-        self.is_list
+        started.unwrap_or(Start::AtOnce)
     }
 
     pub fn land(&self, flight: Flight) -> Event {
@@ -129,19 +178,14 @@ impl Request {
 
     /// As `pread` or `pwrite` would.
     pub fn do_at_once(&self) -> Event {
-        let only = iovec { iov_base: self.address as *mut c_void, iov_len: self.count };
-        let (list, count) = if self.is_list {
-            (self.address as *const iovec, self.count)
-        } else {
-            (&raw const only, 1)
-        };
-        // SAFETY: `new`'s caller vouches for the list and the buffers.
-        self.ended(unsafe {
-            serve(self.direction, self.as_fd(), list, count, Some(self.offset as i64))
-                .unwrap_or_else(|| {
-                    by_kernel(self.direction, self.as_fd(), list, count, self.offset)
-                })
-        })
+        let (direction, file) = (self.direction, self.as_fd());
+        // SAFETY: `new`'s caller vouches for the buffers.
+        self.ended(self.with_list(|list| unsafe {
+            serve(direction, file, list, Some(self.offset as i64)).unwrap_or_else(|reason| {
+                let _why = explain(self.fd, reason);
+                by_kernel(direction, file, list, self.offset)
+            })
+        }))
     }
 
     fn ended(&self, result: Result<usize, Errno>) -> Event {

@@ -1,48 +1,58 @@
 //! Translates FUSE requests into operations on the files.
 
+/// Sends the error of an `Outcome`, or else evaluates `$send` with its value.
+macro_rules! send {
+    ($reply:ident, $outcome:expr, |$value:pat_param| $send:expr) => {
+        match $outcome {
+            Ok($value) => $send,
+            Err(fault) => {
+                $reply.error(fuser::Errno::from_i32(rustix::io::Errno::raw_os_error(fault)))
+            }
+        }
+    };
+}
+
+mod attributes;
+mod transfers;
+
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 use std::{io, thread};
 
 use fuser::*;
 use moneta_abi::BLOCK_BYTES;
 use moneta_abi::control::{Call, IOCTL};
 use moneta_abi::table::Rights;
+use parking_lot::Mutex;
+use rustix::fs::XattrFlags;
 use rustix::io::Errno as Fault;
 
 use super::Daemon;
 use super::accounts::{Accounts, Asked};
-use super::describe::{LONG, describe, hand_over, kind};
-use crate::Outcome;
-use crate::format::{Ino, Time};
-use crate::open::{Files, HandleId, KernelReason, privilege_bits};
-use crate::volume::{Allocation, MAX_NAME_BYTES, NewInode, Rename};
+use super::describe::{LONG, hand_over, kind};
+use super::notify::Kernel;
+use crate::format::Ino;
+use crate::open::{Files, HandleId};
+use crate::volume::{Allocation, MAX_FILE_BYTES, MAX_NAME_BYTES, NewInode, Rename};
+use crate::{Outcome, process};
+use attributes::Change;
+use transfers::Transfer;
 
 /// Inode numbers are not reused while mounted.
 const GENERATION: Generation = Generation(0);
 /// Reads and writes bypass the page cache, which could not see direct I/O.
 const UNCACHED: FopenFlags = FopenFlags::FOPEN_DIRECT_IO;
-/// `.` and `..` come first in a listing.
-const DOTS: u64 = 2;
 
-/// The connection outlives the daemon while any process has a file open.
-pub struct Fuse(pub Weak<Daemon>);
-
-/// Sends the error of an `Outcome`, or else evaluates `$send` with its value.
-macro_rules! send {
-    ($reply:ident, $outcome:expr, |$value:pat_param| $send:expr) => {
-        match $outcome {
-            Ok($value) => $send,
-            Err(fault) => $reply.error(Errno::from_i32(Fault::raw_os_error(fault))),
-        }
-    };
-}
-
-fn answer(reply: ReplyAttr, described: Outcome<(Duration, FileAttr)>) {
-    send!(reply, described, |(keep, attributes)| reply.attr(&keep, &attributes));
+#[derive(Clone)]
+pub struct Fuse {
+    /// The connection outlives the daemon while any process has a file open.
+    daemon: Weak<Daemon>,
+    kernel: Kernel,
+    /// Held by the one thread that is dropping pages to make room.
+    dropping: Arc<Mutex<()>>,
 }
 
 fn open(files: &mut Files, ino: Ino, flags: i32) -> Outcome<HandleId> {
@@ -55,13 +65,43 @@ fn open(files: &mut Files, ino: Ino, flags: i32) -> Outcome<HandleId> {
     files.open(ino, rights, flags & libc::O_APPEND != 0)
 }
 
-fn new_inode(mode: u32, owner: Owner) -> NewInode<'static> {
-    NewInode { mode, uid: owner.uid, gid: owner.gid, ..NewInode::default() }
+fn answer_xattr(reply: ReplyXattr, room: u32, value: Outcome<Vec<u8>>) {
+    send!(reply, value, |value| match room as usize {
+        0 => reply.size(value.len() as u32),
+        room if room < value.len() => reply.error(Errno::ERANGE),
+        _ => reply.data(&value),
+    });
+}
+
+fn new_inode(mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
+    NewInode { mode, umask, uid: owner.uid, gid: owner.gid, ..NewInode::default() }
 }
 
 impl Fuse {
+    pub fn new(daemon: &Arc<Daemon>, kernel: Kernel) -> Self {
+        Self { daemon: Arc::downgrade(daemon), kernel, dropping: Arc::default() }
+    }
+
+    /// Finishes a request that must wait, while this thread serves what it waits for. If no thread
+    /// can be had, the reply that is dropped says `EIO`.
+    fn later(&self, finish: impl FnOnce(&Self) + Send + 'static) {
+        let fuse = self.clone();
+        thread::Builder::new().name("fuse-wait".into()).spawn(move || finish(&fuse)).ok();
+    }
+
+    /// Finishes a request once the stores that mappings have made to a file have arrived.
+    fn after_write_back(&self, ino: Ino, finish: impl FnOnce(&Self) + Send + 'static) {
+        if self.with_files(|files| Ok(files.may_be_dirty(ino))) != Ok(true) {
+            return finish(self);
+        }
+        self.later(move |fuse| {
+            fuse.kernel.drop_pages(ino, 0..MAX_FILE_BYTES);
+            finish(fuse);
+        });
+    }
+
     fn daemon(&self) -> Outcome<Arc<Daemon>> {
-        self.0.upgrade().ok_or(Fault::IO)
+        self.daemon.upgrade().ok_or(Fault::IO)
     }
 
     fn with_files<T>(&self, work: impl FnOnce(&mut Files) -> Outcome<T>) -> Outcome<T> {
@@ -72,6 +112,10 @@ impl Fuse {
         if let Ok(daemon) = self.daemon() {
             note(&mut daemon.accounts.lock());
         }
+    }
+
+    fn process(&self, handle: HandleId, thread: u32) -> Option<u32> {
+        self.daemon().ok()?.accounts.lock().process(handle, thread)
     }
 
     fn entry(&self, reply: ReplyEntry, work: impl FnOnce(&mut Files) -> Outcome<Ino>) {
@@ -121,6 +165,9 @@ impl Filesystem for Fuse {
         let wanted = InitFlags::FUSE_HAS_IOCTL_DIR
             // Without it, io_uring fills up a short read by reading the same bytes again.
             | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_POSIX_ACL
+            // A directory's default ACL takes the place of the umask.
+            | InitFlags::FUSE_DONT_MASK
             // Before Linux 6.6 there is no such flag, and shared mappings are refused.
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         config
@@ -144,18 +191,15 @@ impl Filesystem for Fuse {
         handle: Option<FileHandle>,
         reply: ReplyAttr,
     ) {
-        let described = self.with_files(|files| describe(files, ino.0));
-        if let Some(FileHandle(handle)) = handle {
-            self.account(|accounts| {
-                accounts.count_kernel_request(handle, request.pid(), Asked::Call)
-            });
+        match handle {
+            Some(handle) => self.describe_open(ino.0, handle.0, request.pid(), reply),
+            None => self.describe(ino.0, reply),
         }
-        answer(reply, described);
     }
 
     fn setattr(
         &self,
-        request: &Request,
+        _: &Request,
         INodeNo(ino): INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -164,7 +208,7 @@ impl Filesystem for Fuse {
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         _: Option<SystemTime>,
-        handle: Option<FileHandle>,
+        _: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -172,43 +216,13 @@ impl Filesystem for Fuse {
         _: bool,
         reply: ReplyAttr,
     ) {
-        let time =
-            |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { Time::now() };
-        let change_the_rest = move |files: &mut Files| {
-            if size.is_none() || mode.or(uid).or(gid).is_some() || atime.or(mtime).is_some() {
-                files.set_attributes(ino, |attributes| {
-                    attributes.mode = mode.map_or(attributes.mode, |mode| {
-                        attributes.mode & libc::S_IFMT | mode & 0o7777
-                    });
-                    attributes.uid = uid.unwrap_or(attributes.uid);
-                    attributes.gid = gid.unwrap_or(attributes.gid);
-                    attributes.accessed = atime.map_or(attributes.accessed, time);
-                    attributes.modified = mtime.map_or(attributes.modified, time);
-                })?;
-            }
-            describe(files, ino)
-        };
-        let cut = self.with_files(|files| match (size, handle) {
-            (Some(size), Some(handle)) => files.truncate_open(handle.0, size, request.pid()),
-            (Some(size), None) => files.truncate(ino, size).map(|()| None),
-            (None, _) => Ok(None),
-        });
-        let Ok(Some(doubt)) = cut else {
-            return answer(reply, cut.and_then(|_| self.with_files(change_the_rest)));
-        };
-        // Nobody else's request waits for this caller to get a core.
-        let fuse = Self(self.0.clone());
-        let finish = move || {
-            let changed = doubt.wait().and_then(|is_rollback| {
-                fuse.with_files(|files| {
-                    files.resolve(&doubt, is_rollback)?;
-                    change_the_rest(files)
-                })
-            });
-            answer(reply, changed);
-        };
-        // A reply that is dropped says `EIO`.
-        thread::Builder::new().name("fuse-cut".into()).spawn(finish).ok();
+        let change = Change { mode, uid, gid, size, atime, mtime };
+        if size.is_none() && mtime.is_some() {
+            // A later write-back would set the time again.
+            self.after_write_back(ino, move |fuse| fuse.change(ino, change, reply));
+        } else {
+            self.change(ino, change, reply);
+        }
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -225,12 +239,12 @@ impl Filesystem for Fuse {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         rdev: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(reply, parent, name, NewInode { rdev, ..new_inode(mode, owner) });
+        self.make(reply, parent, name, NewInode { rdev, ..new_inode(mode, umask, owner) });
     }
 
     fn mkdir(
@@ -239,11 +253,11 @@ impl Filesystem for Fuse {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(reply, parent, name, new_inode(libc::S_IFDIR | mode & 0o7777, owner));
+        self.make(reply, parent, name, new_inode(libc::S_IFDIR | mode & 0o7777, umask, owner));
     }
 
     fn symlink(
@@ -260,7 +274,7 @@ impl Filesystem for Fuse {
             reply,
             parent,
             name,
-            NewInode { target, ..new_inode(libc::S_IFLNK | 0o777, owner) },
+            NewInode { target, ..new_inode(libc::S_IFLNK | 0o777, 0, owner) },
         );
     }
 
@@ -270,13 +284,13 @@ impl Filesystem for Fuse {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_open(reply, parent, Some(name), new_inode(mode, owner), flags);
+        self.make_open(reply, parent, Some(name), new_inode(mode, umask, owner), flags);
     }
 
     fn tmpfile(
@@ -284,18 +298,19 @@ impl Filesystem for Fuse {
         _: &Request,
         parent: INodeNo,
         mode: u32,
-        _: u32,
+        umask: u32,
         flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_open(reply, parent, None, new_inode(mode, owner), flags);
+        self.make_open(reply, parent, None, new_inode(mode, umask, owner), flags);
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.entry(reply, |files| {
-            files.volume.link(ino.0, parent.0, name.as_bytes()).map(|()| ino.0)
+            files.volume.link(ino.0, parent.0, name.as_bytes())?;
+            files.expect_size_reset(ino.0).map(|()| ino.0)
         });
     }
 
@@ -315,45 +330,45 @@ impl Filesystem for Fuse {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         self.empty(reply, |files| {
-            let how = match flags.bits() {
+            let how = match flags.bits() & !libc::RENAME_WHITEOUT {
                 0 => Rename::Replace,
                 libc::RENAME_NOREPLACE => Rename::NoReplace,
                 libc::RENAME_EXCHANGE => Rename::Exchange,
                 _ => return Err(Fault::INVAL),
             };
-            files.volume.rename(
+            files.volume.rename_leaving(
                 (parent.0, name.as_bytes()),
                 (new_parent.0, new_name.as_bytes()),
                 how,
+                whiteout.map(|owner| (owner.uid, owner.gid)),
             )
         });
+    }
+
+    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let opened = self.with_files(|files| files.open_directory(ino.0));
+        send!(reply, opened, |handle| reply.opened(FileHandle(handle), FopenFlags::empty()));
     }
 
     fn readdir(
         &self,
         _: &Request,
         INodeNo(ino): INodeNo,
-        _: FileHandle,
+        FileHandle(handle): FileHandle,
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
         let listed = self.with_files(|files| {
-            let dots = [(0, &b"."[..], ino), (1, &b".."[..], files.volume.inode(ino)?.parent)];
-            let entries = files.volume.entries(ino)?.starting_at(offset.saturating_sub(DOTS));
-            let entries = entries.map(|(position, name, ino)| (position + DOTS, name, ino));
-            for (position, name, ino) in
-                dots.into_iter().filter(|dot| dot.0 >= offset).chain(entries)
-            {
-                if reply.add(
-                    INodeNo(ino),
-                    position + 1,
-                    kind(&files.volume.inode(ino)?.attributes),
-                    OsStr::from_bytes(name),
-                ) {
+            if offset == 0 {
+                files.rewind(ino, handle)?;
+            }
+            for (next, name, ino) in files.list(ino, handle, offset)? {
+                let kind = kind(&files.volume.inode(ino)?.attributes);
+                if reply.add(INodeNo(ino), next, kind, OsStr::from_bytes(name)) {
                     break;
                 }
             }
@@ -362,15 +377,37 @@ impl Filesystem for Fuse {
         send!(reply, listed, |()| reply.ok());
     }
 
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.account(|accounts| accounts.forget_handle(handle.0));
+        self.empty(reply, |files| {
+            files.release_directory(handle.0);
+            Ok(())
+        });
+    }
+
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let opened = self.with_files(|files| open(files, ino.0, flags.0));
+        let opened = self.with_files(|files| {
+            let handle = open(files, ino.0, flags.0)?;
+            // The reply to a `chmod` may still be on its way, and a new writer can fail unseen.
+            if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
+                files.expect_size_reset(ino.0)?;
+            }
+            Ok(handle)
+        });
         send!(reply, opened, |handle| reply.opened(FileHandle(handle), UNCACHED));
     }
 
     fn read(
         &self,
         request: &Request,
-        _: INodeNo,
+        INodeNo(ino): INodeNo,
         FileHandle(handle): FileHandle,
         offset: u64,
         size: u32,
@@ -378,20 +415,12 @@ impl Filesystem for Fuse {
         owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let mut why = KernelReason::PageCache;
-        let read = self.with_files(|files| {
-            // A read on behalf of a process names it. One that fills the page cache does not.
-            if owner.is_none() {
-                return files.fill_cache(handle, offset, size.into());
-            }
-            let read = files.read(handle, offset, size.into())?;
-            why = files.reason_for_read(handle, offset, size.into())?;
-            Ok(read)
-        });
-        self.account(|accounts| {
-            accounts.count_kernel_request(handle, request.pid(), Asked::Read(why))
-        });
-        send!(reply, read, |data| reply.data(&data));
+        let transfer = Transfer { ino, handle, thread: request.pid(), offset };
+        // A read on behalf of a process names it. One that fills the page cache does not.
+        match owner {
+            Some(_) => self.read_for_process(transfer, size.into(), reply),
+            None => self.fill_cache(transfer, size.into(), reply),
+        }
     }
 
     fn write(
@@ -406,33 +435,12 @@ impl Filesystem for Fuse {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let (appends, mut why) = (flags & libc::O_APPEND != 0, KernelReason::PageCache);
-        let written = self.with_files(|files| {
-            if !how.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                why = files.reason_for_write(handle, appends)?;
-            }
-            let privileges = privilege_bits(files.volume.inode(ino)?.attributes.mode);
-            if privileges != 0 && how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                files.set_attributes(ino, |attributes| attributes.mode &= !privileges)?;
-            }
-            if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                return files.write_back(handle, offset, data);
-            }
-            files.note_appending(handle, appends)?;
-            let end = offset.saturating_add(data.len() as u64);
-            let written = files
-                .write(handle, offset, data)
-                .inspect_err(|_| files.note_failed_write(ino, end, request.pid()))?;
-            // The kernel sends no sync of its own after an uncached write.
-            if flags & libc::O_DSYNC != 0 {
-                files.sync(ino)?;
-            }
-            Ok(written)
-        });
-        self.account(|accounts| {
-            accounts.count_kernel_request(handle, request.pid(), Asked::Write(why))
-        });
-        send!(reply, written, |written| reply.written(written as u32));
+        let transfer = Transfer { ino, handle, thread: request.pid(), offset };
+        if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.write_back(transfer, data, reply);
+        } else {
+            self.write_for_process(transfer, data, (how, flags), reply);
+        }
     }
 
     fn flush(
@@ -503,11 +511,51 @@ impl Filesystem for Fuse {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let found = self.with_files(|files| {
-            files.exchange_sizes(ino)?;
-            files.volume.seek(ino, offset as u64, whence == libc::SEEK_DATA)
+        self.after_write_back(ino, move |fuse| {
+            let found = fuse.with_files(|files| {
+                files.exchange_sizes(ino)?;
+                files.volume.seek(ino, offset as u64, whence == libc::SEEK_DATA)
+            });
+            send!(reply, found, |offset| reply.offset(offset as i64));
         });
-        send!(reply, found, |offset| reply.offset(offset as i64));
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        INodeNo(ino): INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let flags = XattrFlags::from_bits_truncate(flags as u32);
+        let is_in_group = |group| {
+            request.uid() == Some(0)
+                || request.gid() == Some(group)
+                || process::is_in_group(request.pid(), group)
+        };
+        self.empty(reply, |files| {
+            files.set_xattr(ino, (name.as_bytes(), value), flags, is_in_group)
+        });
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let value =
+            self.with_files(|files| Ok(files.volume.inode(ino.0)?.xattr(name.as_bytes())?.into()));
+        answer_xattr(reply, room, value);
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let names = self.with_files(|files| {
+            Ok(files.volume.inode(ino.0)?.xattr_names(request.uid() == Some(0)))
+        });
+        answer_xattr(reply, room, names);
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.empty(reply, |files| files.volume.remove_xattr(ino.0, name.as_bytes()));
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -538,7 +586,9 @@ impl Filesystem for Fuse {
         reply: ReplyIoctl,
     ) {
         let call = Call::decode(data).filter(|_| command == IOCTL).ok_or(Fault::NOTTY);
-        if call.is_ok_and(|call| !matches!(call, Call::Hello | Call::Wake | Call::WillMap)) {
+        if call.is_ok_and(|call| {
+            !matches!(call, Call::Hello | Call::Wake | Call::WillMap | Call::SyncAll)
+        }) {
             self.account(|accounts| {
                 accounts.count_kernel_request(handle.0, request.pid(), Asked::Call)
             });

@@ -1,0 +1,97 @@
+//! Turns: which process may move a shared open's offset, or append.
+//!
+//! In the kernel a `write` moves the offset and the size in one step. A direct one moves the offset
+//! first, so another process's seek to the end could set it back. A client counts itself into its
+//! lease's word while it uses a turn, and the daemon clears the turn in that same word, so each sees
+//! the other. Processes may follow one another. Once two collide, the open is left to the kernel.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use moneta_abi::memory::Turn;
+use rustix::io::Errno;
+
+use super::leases::Lease;
+use super::{ClientKey, Files, Handle, HandleId};
+use crate::Outcome;
+
+const ALL: u64 = Turn::Claim as u64 | Turn::Seek as u64 | Turn::Append as u64;
+
+impl Files {
+    /// `EBUSY` sends the call to the kernel. `EAGAIN` does too, but only once it has turned to that.
+    pub fn take_turn(&mut self, handle: HandleId, id: (ClientKey, u64), turn: Turn) -> Outcome<()> {
+        let (Handle { ino, .. }, lease) = (self.handle(handle)?, self.own_lease(handle, id)?);
+        if !lease.rights.write {
+            return Err(Errno::BADF);
+        }
+        let is_other = |other: &Lease| other.client != lease.client;
+        if turn == Turn::Append && self.open[&ino].writers > 1 {
+            self.lease_mut(ino, id.1).awaits_append = true;
+            return Err(Errno::BUSY);
+        }
+        let in_the_way = if turn == Turn::Claim { ALL & !(Turn::Claim as u64) } else { ALL };
+        let is_in_use = self.clear_turns(handle, in_the_way, Some(lease.client))?;
+        if self.handles[&handle].is_contended {
+            return Err(if is_in_use && turn == Turn::Seek { Errno::AGAIN } else { Errno::BUSY });
+        }
+        if turn == Turn::Append {
+            // They could have made the file longer without saying so yet.
+            self.end_leases(ino, |other| is_other(other) && other.rights.write)?;
+            self.own_lease(handle, id)?;
+        }
+        self.lease_mut(ino, id.1).turns |= turn as u64;
+        self.turn_word(&lease).fetch_or(turn as u64, SeqCst);
+        Ok(())
+    }
+
+    /// The kernel is about to seek to the end for `process`, which may not have the library. Returns
+    /// whether it must first wait for another's write.
+    pub fn must_seek_wait(&mut self, handle: HandleId, process: Option<u32>) -> Outcome<bool> {
+        let Some(state) = self.handles.get(&handle) else { return Ok(false) };
+        let leases = &self.open[&state.ino].leases;
+        // A process with a lease has taken its turn, and a contended open has none to clear.
+        if state.is_contended || leases.any(|it| it.handle == handle && Some(it.pid) == process) {
+            return Ok(false);
+        }
+        self.clear_turns(handle, Turn::Claim as u64, None)
+    }
+
+    pub fn is_turn_in_use(&self, handle: HandleId) -> bool {
+        let is_in_use = |lease: &Lease| lease.handle == handle && self.uses_turn(lease);
+        self.handles.get(&handle).is_some_and(|it| self.open[&it.ino].leases.any(is_in_use))
+    }
+
+    /// Takes some turns from a handle's leases, but for one client's. If one of those is in use the handle becomes
+    /// contended, and this returns true.
+    fn clear_turns(
+        &mut self,
+        handle: HandleId,
+        turns: u64,
+        spared: Option<ClientKey>,
+    ) -> Outcome<bool> {
+        let Handle { ino, is_contended, .. } = self.handle(handle)?;
+        let mut is_in_use = false;
+        for lease in
+            self.open.get_mut(&ino).expect("a handle's file is open").leases.through(handle)
+        {
+            if Some(lease.client) != spared && (is_contended || lease.turns & turns != 0) {
+                let word = self.clients[&lease.client].memory.word(lease.slot.turns());
+                is_in_use |= word.fetch_and(!turns, SeqCst) & Turn::USERS != 0;
+                // An append may still be on its way, and whatever follows it must end the lease.
+                lease.turns &= !turns | Turn::Append as u64;
+            }
+        }
+        if is_in_use && !is_contended {
+            self.handles.entry(handle).and_modify(|state| state.is_contended = true);
+            return self.clear_turns(handle, ALL, None).map(|_| true);
+        }
+        Ok(is_in_use)
+    }
+
+    pub(super) fn uses_turn(&self, lease: &Lease) -> bool {
+        self.turn_word(lease).load(SeqCst) & Turn::USERS != 0
+    }
+
+    fn turn_word(&self, lease: &Lease) -> &std::sync::atomic::AtomicU64 {
+        self.clients[&lease.client].memory.word(lease.slot.turns())
+    }
+}
