@@ -123,7 +123,7 @@ messages! {
         /// Puts this open on the direct path. Answered by `Leased`.
         3 => Lease { key: u64 },
         /// Asks for a grant of the extent at `offset`, allocated if `write`. Answered by `Granted`,
-        /// or for a hole by `Done`, and on an extended channel by `Hole`.
+        /// or for a hole by `Done`, or by `Hole` if the lease came with `Opened`.
         4 => Grant { key: u64, lease: u64, offset: u64, length: u64, write: bool },
         /// Brings the size in the file's lease slots up to date. Answered by `Done`.
         5 => RefreshSize,
@@ -173,7 +173,8 @@ messages! {
         37 => Granted { offset: u64, length: u64, address: u64 },
         /// A lease with no rights, which ends when the file is back on the direct path.
         38 => Withheld { slot: LeaseSlot, lease: u64 },
-        /// `Leased` or `Withheld`, on an extended channel. `open` is the same for duplicates of a descriptor.
+        /// The answer to `LeaseOrWait` on an extended channel, whose files grow by [`crate::memory::growth`].
+        /// `open` is the same for duplicates of a descriptor.
         39 => Opened { slot: LeaseSlot, lease: u64, is_withheld: bool, open: u64 },
         /// File bytes `offset..offset + length` are zeros for as long as the file has this many `blocks`.
         40 => Hole { offset: u64, length: u64, blocks: u64 },

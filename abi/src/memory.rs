@@ -49,22 +49,27 @@ pub const ABANDONED: usize = DIRECT_READS + 16;
 /// Those of `DIRECT_READS` that met only holes, and so needed no command.
 pub const HOLE_READS: usize = DIRECT_READS + 24;
 
-/// A mailbox through which a client has the relay raise the size that the kernel knows for a file.
+/// A mailbox through which a client makes a file longer, once the data is in place.
 pub mod growth {
-    /// One of the four states below.
+    /// One of the five states below, and a futex.
     pub const STATE: usize = super::RELAY_AWAKE + 3 * super::CACHE_LINE;
-    /// The slot's index and the number of the lease under which the file has grown.
+    /// The slot's index and the number of the lease under which it wrote.
     pub const SLOT: usize = STATE + 8;
     pub const LEASE: usize = STATE + 16;
     /// Where the write ended, and its last byte.
     pub const END: usize = STATE + 24;
     pub const LAST_BYTE: usize = STATE + 32;
+    /// Non-zero while the client sleeps on `STATE`.
+    pub const IS_ASLEEP: usize = STATE + 40;
 
-    /// Also after a request that was withdrawn or refused.
+    /// Also after a refusal.
     pub const EMPTY: u64 = 0;
+    /// It is for the relay.
     pub const POSTED: u64 = 1;
-    pub const TAKEN: u64 = 2;
-    pub const DONE: u64 = 3;
+    /// It is for when the kernel next asks for the size on behalf of a seek.
+    pub const PARKED: u64 = 2;
+    pub const TAKEN: u64 = 3;
+    pub const DONE: u64 = 4;
 }
 
 /// Why a client has passed a call on to the kernel. It is told only for the statistics.
@@ -160,8 +165,6 @@ pub struct LeaseSlot(u16);
 impl LeaseSlot {
     /// Set in the size word while no other lease can make the file longer.
     pub const SIZE_IS_EXACT: u64 = 1 << 63;
-    /// Set in `written_end` by the daemon, which takes in no later write.
-    pub const IS_SEALED: u64 = 1 << 63;
 
     pub const fn new(index: usize) -> Option<Self> {
         if index < EXTENDED_LEASE_COUNT { Some(Self(index as u16)) } else { None }
@@ -182,7 +185,7 @@ impl LeaseSlot {
         self.number() + 8
     }
 
-    /// From the client: the highest offset at which one of its writes ended.
+    /// From a client that does not use [`growth`]: the highest offset at which one of its writes ended.
     pub const fn written_end(self) -> usize {
         self.number() + 16
     }
@@ -192,15 +195,10 @@ impl LeaseSlot {
         self.number() + 24
     }
 
-    /// From the daemon: it counts, from 1, the times that the kernel may have been about to set its size
-    /// back. After a change, growth must reach the kernel under the inode's lock, not by [`growth`].
-    pub const fn size_epoch(self) -> usize {
-        self.number() + 32
-    }
-
-    /// To a client that does not use [`growth`], the same word says to tell the kernel of all growth.
+    /// From the daemon: non-zero, which tells a client that does not use [`growth`] to bring the
+    /// kernel's size up to date itself.
     pub const fn is_watched(self) -> usize {
-        self.size_epoch()
+        self.number() + 32
     }
 
     /// From the daemon: how often the page cache has read from the file.

@@ -55,7 +55,11 @@ impl Driver {
     pub fn wake_relay(&self) {
         // Held, this cannot come between the relay's last look and its sleep.
         let mut device = self.lock();
-        if device.relay_awake || !device.relay_rests() || !finishes_soon(&mut device) {
+        if device.relay_awake
+            || device.growing().is_some()
+            || !device.relay_rests()
+            || !finishes_soon(&mut device)
+        {
             self.0.wanted.notify_one();
         }
     }
@@ -118,7 +122,10 @@ impl Shared {
 
     /// Returns once the device has work, or the relay must stop.
     fn sleep(&self, device: &mut MutexGuard<'_, Device>) -> crate::Result<()> {
-        while !self.stopping.load(Ordering::Relaxed) && !device.step()? {
+        while !self.stopping.load(Ordering::Relaxed)
+            && !device.step()?
+            && device.growing().is_none()
+        {
             if device.cluster().is_none() {
                 self.wanted.wait(device);
                 break;

@@ -28,8 +28,6 @@ fn beside_a_bystander(next: impl Fn(&File, &Path, u64)) {
         let bystander = forked(|| {
             let file = create(&path);
             rustix::io::pwrite(&file, b"x", 0).unwrap();
-            // With a lease of its own, this open does not make writes report to the kernel.
-            file.read_exact_at(&mut [0], 0).unwrap();
             tell.write_all(b"!").unwrap();
             while !done.exists() {
                 for _ in 0..20 {
@@ -94,7 +92,6 @@ fn a_write_that_fails_cuts_no_append_off() {
     let file = create(&path);
     let file = Client::attach(&file).unwrap().wrap(file);
     file.write_all_at(RECORD, 0).unwrap();
-    // The kernel believes that this lands at 0.
     rustix::fs::fcntl_setfl(file.get_ref(), rustix::fs::OFlags::APPEND).unwrap();
     file.get_ref().write_all(b"more").unwrap();
     assert!(from_bad_buffer(file.get_ref(), 0).is_err());

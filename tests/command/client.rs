@@ -16,9 +16,9 @@ fn each_way_of_waiting_moves_data_and_interrupts_as_it_should() {
     let daemon = place.serve();
     let client = Client::attach(File::open(place.path("d")).unwrap()).unwrap();
     for (waiting, length, interrupts) in [
-        (Waiting::Auto, 8191, 0),
-        (Waiting::Auto, 8192, 2),
-        (Waiting::Dma, 50_000, 0),
+        (Waiting::Auto, 65_536, 0),
+        (Waiting::Auto, 100_000, 2),
+        (Waiting::Dma, 100_000, 0),
         (Waiting::Forward, 100, 2),
         (Waiting::Sleep, 100, 2),
     ] {

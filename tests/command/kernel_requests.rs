@@ -1,22 +1,18 @@
-//! Asynchronous requests that the kernel runs, on a file that direct writes have made longer than it knows.
+//! Asynchronous requests that the kernel runs, on a file that direct writes have made longer.
 
 use std::cell::RefCell;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::process::Command;
-use std::sync::{Arc, OnceLock};
-use std::thread;
-use std::time::{Duration, Instant};
 
 use io_uring::types::Fd;
 use io_uring::{IoUring, opcode, squeue};
 use moneta_userlib::Client;
-use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
-use rustix::thread::{CpuSet, gettid, sched_getcpu, sched_setaffinity};
+use rustix::fs::{AtFlags, StatxFlags, statx};
 
-use crate::libaio::{by_system_call, from_bad_buffer, signalling};
+use crate::libaio::{by_system_call, signalling};
 use crate::support::*;
 use crate::{see, went};
 
@@ -65,7 +61,6 @@ pub type Way = fn(&File, bool, &mut [u8], u64) -> io::Result<usize>;
 
 fn reads_see_growth(way: Way) -> Option<Paths> {
     same_as_host_on("model", |dir| {
-        // The first is open before the library hears of such requests, and the second is not.
         for name in ["first", "second"] {
             let (file, mut back) = (create(dir.join(name)), vec![0; 20_000]);
             for at in [0, 5000] {
@@ -83,7 +78,7 @@ fn io_uring_reads_what_direct_writes_have_added() {
 
 #[test]
 fn libaio_with_an_eventfd_reads_what_direct_writes_have_added() {
-    went!(reads_see_growth(signalling), (0, 4, 4, 0));
+    went!(reads_see_growth(signalling), (4, 4, 0, 0));
 }
 
 #[test]
@@ -151,46 +146,42 @@ fn libaio_reads_what_a_child_has_written_through_its_open() {
 }
 
 #[test]
-fn a_program_that_has_loaded_liburing_needs_no_call_to_see_growth() {
-    if let Some(dir) = child_dir() {
-        let file = create(dir.join("f"));
-        file.write_all_at(b"grown", 0).unwrap();
-        return assert_eq!(by_system_call(&file, false, &mut [0; 9], 0).unwrap(), 5);
-    }
-    let (place, test) = (Place::formatted("64M"), this_test());
-    let line = ["sh", "-c", "LD_PRELOAD=$LD_PRELOAD:liburing.so.2 exec \"$@\"", "sh"];
-    succeed(in_child(place.run_on("model", &line).args(test), &place.path("d")));
-    assert_eq!(paths(&place.report()), (0, 1, 1, 0));
+fn a_raw_asynchronous_read_sees_growth_to_any_size() {
+    let paths = same_as_host_on("model", |dir| {
+        let (file, mut back) = (create(dir.join("f")), vec![0; 20_000]);
+        // A size just past a page's start makes that page valid in the kernel's cache.
+        for end in [1, 2, 4096, 4097, 8193, 9000] {
+            file.write_all_at(&[end as u8 | 1], end - 1).unwrap();
+            see!((by_system_call(&file, false, &mut back, 0).unwrap(), digest(&back)));
+        }
+        file.write_all_at(&pattern(1, 9000), 0).unwrap();
+        // SAFETY: nothing changes the file any more.
+        see!(digest(&unsafe { memmap2::Mmap::map(&file) }.unwrap()));
+    });
+    went!(paths, (0, 7, 7.., 0));
 }
 
-/// The daemon's calls for each extending write, after one asynchronous read of `first` in the place.
-fn calls_to_extend_after_libaio_on(first: &str) -> Option<f64> {
-    const WRITES: u64 = 1000;
+#[test]
+fn extending_writes_tell_the_kernel_without_calling_the_daemon() {
+    const WRITES: u64 = 500;
     if let Some(dir) = child_dir() {
-        signalling(&create(dir.with_file_name(first)), false, &mut [0], 0).unwrap();
         let file = create(dir.join("f"));
-        (0..WRITES).for_each(|at| file.write_all_at(&[1], at).unwrap());
-        return None;
+        return (0..WRITES).for_each(|at| {
+            file.write_all_at(&[1], at).unwrap();
+            let cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+            assert_eq!(statx(&file, "", cached, StatxFlags::SIZE).unwrap().stx_size, at + 1);
+        });
     }
-    let (place, test) = (Place::formatted("64M"), this_test());
-    succeed(in_child(place.run_on("model", &[]).args(test), &place.path("d")));
+    // On `rtl` the relay never rests, however busy the machine is.
+    let place = Place::formatted("64M");
+    succeed(in_child(place.run(&[]).args(this_test()), &place.path("d")));
     let report = place.report();
-    assert!(matches!(paths(&report), (0, WRITES, _, 0)), "{report}");
-    Some(count(&report, "daemon_calls") as f64 / WRITES as f64)
+    assert!(
+        paths(&report) == (0, WRITES, 0, 0) && count(&report, "daemon_calls") < WRITES / 4,
+        "{report}"
+    );
 }
 
-#[test]
-fn libaio_through_the_kernel_adds_a_counted_call_to_each_extending_write() {
-    calls_to_extend_after_libaio_on("d/other")
-        .inspect(|&calls| assert!((1.0..1.1).contains(&calls), "{calls}"));
-}
-
-#[test]
-fn libaio_on_another_file_system_adds_no_call_to_extending_writes() {
-    calls_to_extend_after_libaio_on("elsewhere").inspect(|&calls| assert!(calls < 0.1, "{calls}"));
-}
-
-/// Through the Rust interface, so that nothing tells the kernel of the growth.
 #[test]
 fn a_write_that_fails_in_the_kernel_cuts_nothing_off_and_a_truncation_does() {
     let place = Place::formatted("16M");
@@ -232,72 +223,4 @@ fn a_write_that_fails_in_the_kernel_cuts_nothing_off_and_a_truncation_does() {
     }
     drop((file, crowded, faulty, cut));
     daemon.stop();
-}
-
-struct Resume(Pid);
-
-impl Drop for Resume {
-    fn drop(&mut self) {
-        kill_process(self.0, Signal::CONT).unwrap();
-    }
-}
-
-/// Runs `call` in a thread that is awake, but has no core, when the daemon gets its request.
-fn starved(daemon: &Process, call: impl FnOnce() + Send) {
-    let (daemon, mut one_core) = (Pid::from_child(&daemon.0), CpuSet::new());
-    one_core.set(sched_getcpu());
-    signal_hook::flag::register(libc::SIGURG, Arc::default()).unwrap();
-    kill_process(daemon, Signal::STOP).unwrap();
-    waitid(WaitId::Pid(daemon), WaitIdOptions::STOPPED).unwrap();
-
-    let caller = OnceLock::new();
-    let rival = || {
-        // Also if this thread fails, or the caller would never end.
-        let resume = Resume(daemon);
-        let caller: i32 = *caller.wait();
-        eventually("the request is sent", || {
-            fs::read(format!("/proc/{caller}/wchan")).unwrap() == b"request_wait_answer"
-        });
-        sched_setaffinity(None, &one_core).unwrap();
-        let urgent = libc::sched_param { sched_priority: 1 };
-        // SAFETY: the parameters outlast their call, and the signal has a handler.
-        let results = unsafe {
-            [
-                libc::sched_setscheduler(0, libc::SCHED_FIFO, &raw const urgent).into(),
-                libc::syscall(libc::SYS_tgkill, std::process::id(), caller, libc::SIGURG),
-            ]
-        };
-        drop(resume);
-        assert_eq!(results, [0; 2], "this test needs real-time scheduling");
-        let started = Instant::now();
-        while started.elapsed() < Duration::from_millis(500) {}
-    };
-    thread::scope(|threads| {
-        threads.spawn(|| {
-            sched_setaffinity(None, &one_core).unwrap();
-            caller.set(gettid().as_raw_pid()).unwrap();
-            call();
-        });
-        threads.spawn(rival);
-    });
-}
-
-#[test]
-#[ignore = "needs real-time scheduling: run by scripts/test --full"]
-fn a_starved_threads_failed_write_cuts_nothing_off_and_its_truncation_does() {
-    let fail = |file: &File| assert!(from_bad_buffer(file, 1 << 20).is_err());
-    let truncate = |file: &File| file.set_len(0).unwrap();
-    for (call, kept) in [(fail as fn(&File), 9000), (truncate, 0)] {
-        let place = Place::formatted("16M");
-        let (daemon, file) = (place.serve_with(&["--backend", "model"]), create(place.path("d/f")));
-        // The first such call also asks the daemon for other things.
-        call(&file);
-        let file = Client::attach(&file).unwrap().wrap(file);
-        file.write_all_at(&[1; 9000], 0).unwrap();
-        starved(&daemon, || call(file.get_ref()));
-        assert_eq!(whole(file.get_ref()).len(), kept);
-        assert_eq!(paths(&place.stats()).1, 1);
-        drop(file);
-        daemon.stop();
-    }
 }

@@ -3,7 +3,7 @@
 use std::ffi::{c_int, c_long};
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::{AsRawFd, IntoRawFd};
+use std::os::fd::{AsFd, AsRawFd, IntoRawFd};
 use std::os::unix::fs::FileExt;
 use std::thread;
 
@@ -101,7 +101,7 @@ pub fn transfer(file: &File, writes: bool, data: &mut [u8], offset: u64) -> io::
     one(file, writes, data, offset, Context::submit)
 }
 
-/// The same with an eventfd, which the library leaves to the kernel.
+/// The same with an eventfd, whose event the kernel posts.
 pub fn signalling(file: &File, writes: bool, data: &mut [u8], offset: u64) -> io::Result<usize> {
     let signal = rustix::event::eventfd(0, rustix::event::EventfdFlags::empty())?;
     one(file, writes, data, offset, |context, requests| {
@@ -149,6 +149,16 @@ fn one(
     moved.try_into().map_err(|_| io::Error::from_raw_os_error(-moved as i32))
 }
 
+/// Without `O_DIRECT` no request would stay in flight.
+fn create_direct(path: impl AsRef<std::path::Path>) -> File {
+    let file = create(path);
+    // The host's file system would want aligned requests, and ends them at once without the flag.
+    if moneta_userlib::internal::Daemon::serving(file.as_fd()).is_some() {
+        rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::DIRECT).unwrap();
+    }
+    file
+}
+
 fn pieces(operation: u16, file: &File, data: &mut [u8], size: usize) -> Vec<iocb> {
     let each = |(index, piece)| request(operation, file, piece, index * size as u64, index);
     (0..).zip(data.chunks_mut(size)).map(each).collect()
@@ -157,7 +167,7 @@ fn pieces(operation: u16, file: &File, data: &mut [u8], size: usize) -> Vec<iocb
 #[test]
 fn more_requests_than_the_channel_holds_all_go_direct() {
     let paths = same_as_host_on("model", |dir| {
-        let (context, file) = (Context::new(), create(dir.join("f")));
+        let (context, file) = (Context::new(), create_direct(dir.join("f")));
         for size in [3000, 50_000] {
             let (mut data, mut back) = (pattern(size as u64, 100 * size), vec![0; 101 * size]);
             see!(context.run(&mut pieces(PWRITE, &file, &mut data, size)));
@@ -172,7 +182,7 @@ fn more_requests_than_the_channel_holds_all_go_direct() {
 fn one_context_mixes_direct_requests_with_the_kernels() {
     let paths = same_as_host(|dir| {
         let (context, file, elsewhere) =
-            (Context::new(), create(dir.join("f")), tempfile::tempfile().unwrap());
+            (Context::new(), create_direct(dir.join("f")), tempfile::tempfile().unwrap());
         let read_only = File::open(dir.join("f")).unwrap();
         let signal = rustix::event::eventfd(0, rustix::event::EventfdFlags::empty()).unwrap();
         file.write_all_at(b"0123456789", 0).unwrap();
@@ -196,14 +206,14 @@ fn one_context_mixes_direct_requests_with_the_kernels() {
         see!((context.collect(6, 100_000), data, context.collect(1, 5)));
         see!(rustix::io::read(&signal, &mut [0; 8]));
     });
-    went!(paths, (2, 1, 2, 0));
+    went!(paths, (3, 1, 1, 0));
 }
 
 /// libstdc++ writes with such a list.
 #[test]
 fn a_list_may_have_an_empty_buffer_that_is_null() {
     let paths = same_as_host(|dir| {
-        let (context, file, mut data) = (Context::new(), create(dir.join("f")), *b"data");
+        let (context, file, mut data) = (Context::new(), create_direct(dir.join("f")), *b"data");
         let null = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
         let list = [null, libc::iovec { iov_base: data.as_mut_ptr().cast(), iov_len: 4 }];
         // SAFETY: the one buffer is a local.
@@ -221,7 +231,7 @@ fn a_list_may_have_an_empty_buffer_that_is_null() {
 fn a_thread_that_is_already_waiting_gets_another_threads_events() {
     let paths = same_as_host_on("model", |dir| {
         let (context, file, mut data) =
-            (Context::new(), create(dir.join("f")), pattern(1, 200_000));
+            (Context::new(), create_direct(dir.join("f")), pattern(1, 200_000));
         let collected = std::sync::OnceLock::new();
         thread::scope(|threads| {
             let collector = threads.spawn(|| {
@@ -249,7 +259,7 @@ fn requests_outlive_their_descriptor_and_never_reach_its_successor() {
         let context = Context::new();
         for is_raw in [false, true] {
             let (name, mut data) = (dir.join(is_raw.to_string()), pattern(1, 40_000));
-            let file = create(&name);
+            let file = create_direct(&name);
             rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, 40_000).unwrap();
             assert_eq!(context.submit(&mut pieces(PWRITE, &file, &mut data, 4000)), 10);
             if is_raw {
@@ -272,7 +282,7 @@ fn requests_outlive_their_descriptor_and_never_reach_its_successor() {
 #[test]
 fn a_write_that_has_landed_counts_and_is_not_done_again_when_it_is_collected() {
     let paths = same_as_host(|dir| {
-        let (context, file) = (Context::new(), create(dir.join("f")));
+        let (context, file) = (Context::new(), create_direct(dir.join("f")));
         for round in 0..4 {
             let mut data = [round; 4096];
             assert_eq!(context.submit(&mut pieces(PWRITE, &file, &mut data, 4096)), 1);
@@ -296,7 +306,7 @@ fn fio_keeps_32_requests_in_the_gateware_and_fills_the_link() {
     let place = Place::formatted("64M");
     let job = |rw: &str| {
         format!(
-            "fio --name=j --filename=d/f --size=1m --io_size=6m --bs=4k --rw={rw} --ioengine=libaio --iodepth=32"
+            "fio --name=j --filename=d/f --size=1m --io_size=6m --bs=4k --rw={rw} --ioengine=libaio --direct=1 --iodepth=32"
         )
     };
     succeed(&mut place.run_on("model", &job("write").split(' ').collect::<Vec<_>>()));
@@ -311,7 +321,7 @@ fn fio_keeps_32_requests_in_the_gateware_and_fills_the_link() {
 #[test]
 fn fio_that_would_read_the_kernels_ring_itself_still_gets_its_events() {
     let place = Place::formatted("64M");
-    let job = "fio --name=j --directory=d --size=1m --rw=randwrite --verify=crc32c --ioengine=libaio --iodepth=8 --userspace_reap --iodepth_batch_complete_min=0";
+    let job = "fio --name=j --directory=d --size=1m --rw=randwrite --verify=crc32c --ioengine=libaio --direct=1 --iodepth=8 --userspace_reap --iodepth_batch_complete_min=0";
     succeed(&mut place.run_on("model", &job.split(' ').collect::<Vec<_>>()));
     assert_eq!(paths(&place.report()), (256, 256, 0, 0));
 }

@@ -64,20 +64,24 @@ fn extents_end_with_the_metadata_and_come_back_with_a_removal() {
 }
 
 #[test]
-fn open_files_past_1024_go_through_the_kernel() {
+fn open_files_past_16384_go_through_the_kernel() {
     // In a process of its own, or every other test's children would have them all to close.
     if let Some(dir) = child_dir() {
         let limit = getrlimit(Resource::Nofile);
         setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
         let client = Client::attach(File::open(&dir).unwrap()).unwrap();
         let files: Vec<_> =
-            (0..1030).map(|_| client.wrap(File::open(dir.join("f")).unwrap())).collect();
+            (0..16_390).map(|_| client.wrap(File::open(dir.join("f")).unwrap())).collect();
         return files.iter().for_each(|file| assert_eq!(file.read_at(&mut [0; 9], 0).unwrap(), 1));
     }
     let ((place, daemon, _), test) = (served("4M"), this_test());
     fs::write(place.path("d/f"), "x").unwrap();
     succeed(in_child(place.command(&test[0], &[]).args(&test[1..]), &place.path("d")));
-    assert!(matches!(paths(&place.stats()), (1024.., 0, 1..=6, 1)));
+    let stats = place.stats();
+    assert_eq!(
+        (paths(&stats), count(&stats, "kernel_reasons/too_many_files")),
+        ((16_384, 0, 6, 1), 6)
+    );
     daemon.stop();
 }
 

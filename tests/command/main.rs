@@ -2,12 +2,14 @@
 //! programs that `scripts/test` installs, and fail if one is missing.
 
 mod asynchronous;
+mod attributes;
 mod bystanders;
 mod check;
 mod client;
 mod cluster;
 mod databases;
 mod descriptors;
+mod direct_shares;
 mod errors;
 mod ethernet;
 mod export;
@@ -17,9 +19,11 @@ mod install;
 mod kernel_requests;
 mod kills;
 mod libaio;
+mod libaio_programs;
 mod limits;
 mod mappings;
 mod model;
+mod offsets;
 mod preload;
 mod processes;
 mod programs;
@@ -28,7 +32,10 @@ mod run;
 mod seeing;
 mod sequences;
 mod shares;
+mod space;
 mod startup;
+mod stdio;
 mod support;
+mod syncs;
 mod tools;
 mod vfio;

@@ -3,9 +3,12 @@
 use std::fs::File;
 use std::hint::black_box;
 use std::os::unix::fs::FileExt;
+use std::os::unix::process::ExitStatusExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use memmap2::{MmapMut, MmapOptions};
+use rustix::fs::SeekFrom;
 
 use crate::support::*;
 use crate::{see, went};
@@ -138,4 +141,61 @@ fn stores_and_writes_to_other_bytes_of_one_page_at_once_are_all_kept() {
         see!(digest(&whole(&file)[1..]));
     });
     went!(paths, (_, _, 1.., 400..));
+}
+
+#[test]
+fn mapped_stores_are_data_and_leave_times_that_are_set_afterwards() {
+    same_as_host_on("model", |dir| {
+        let file = create(dir.join("f"));
+        file.set_len(1 << 20).unwrap();
+        let (mut mapping, past) =
+            (map(&file, 1 << 20), std::time::UNIX_EPOCH + Duration::from_secs(1 << 30));
+        let is_past = || file.metadata().unwrap().modified().unwrap() == past;
+        mapping[65_536] = 1;
+        see!(rustix::fs::seek(&file, SeekFrom::Data(0)).is_ok_and(|at| at <= 65_536));
+        mapping[500_000] = 1;
+        see!(rustix::fs::seek(&file, SeekFrom::Hole(500_000)).unwrap() > 500_000);
+
+        mapping[0] = black_box(&mapping)[900_000] + 1;
+        file.set_modified(past).and_then(|()| mapping.flush()).unwrap();
+        see!(is_past());
+        mapping[900_000] = 1;
+        mapping.flush().unwrap();
+        see!((is_past(), digest(&whole(&file))));
+    });
+}
+
+/// Runs Python with `pages`, a mapping of a sparse file four times the size of the array.
+fn on_a_small_array(script: &str) -> (Place, std::process::Command) {
+    let place = Place::formatted("8M");
+    let start = "import mmap, os
+fd = os.open('d/mapped', os.O_RDWR | os.O_CREAT); os.ftruncate(fd, 32 << 20); pages = mmap.mmap(fd, 0)";
+    let run = place.run_on("model", &["python3", "-c", &format!("{start}\n{script}")]);
+    (place, run)
+}
+
+#[test]
+fn a_store_that_cannot_be_kept_gets_sigbus_and_those_before_it_are_kept() {
+    let script = "for at in range(0, 32 << 20, 4096): pages[at] = 1; os.write(1, b'.')";
+    let (place, mut run) = on_a_small_array(script);
+    let output = run.output().unwrap();
+    assert_eq!(output.status.signal(), Some(libc::SIGBUS), "{}", text(&output.stderr));
+    let kept = succeed(&mut place.run_on("model", &["sh", "-c", "tr -d '\\0' < d/mapped"]));
+    assert!(kept.len() == output.stdout.len() && kept.len() > 1800, "{}", kept.len());
+}
+
+#[test]
+fn a_mapping_may_read_more_holes_than_the_array_has_room() {
+    let script = "assert not any(pages[::4096]); pages[5] = 1; pages.flush(); assert os.pread(fd, 1, 5) == b'\\1'";
+    let (place, mut run) = on_a_small_array(script);
+    succeed(&mut run);
+    assert!(count(&place.report(), "page_cache_fills") > 0);
+}
+
+#[test]
+fn run_names_the_file_and_fails_if_other_writes_have_taken_a_stores_room() {
+    let script = "pages[:1 << 20] = b'x' * (1 << 20); os.write(os.open('d/filler', os.O_WRONLY | os.O_CREAT), bytes(9 << 20))";
+    let (place, mut run) = on_a_small_array(script);
+    refuse(&mut run, &["\"d/mapped\" has lost data", "Free some space"]);
+    assert_eq!(place.report()["files_with_lost_stores"], serde_json::json!(["mapped"]));
 }

@@ -342,7 +342,7 @@ fn stdio_and_direct_calls_see_each_others_bytes() {
             ));
         }
     });
-    went!(paths, (3.., 3, 1.., 1));
+    went!(paths, (4, 4, 0, 0));
 }
 
 #[test]

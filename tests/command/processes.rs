@@ -164,8 +164,6 @@ fn a_forked_child_cannot_reach_its_parents_channel_and_gets_its_own() {
 fn a_lock_from_the_end_starts_where_direct_writes_have_put_it() {
     let paths = same_as_host(|dir| {
         let (mut file, other) = (create(dir.join("f")), create(dir.join("f")));
-        // With a lease of its own, the second open does not make writes report to the kernel.
-        whole(&other);
         file.write_all(&[1; 1000]).unwrap();
         let (l_type, l_whence) = (libc::F_WRLCK as _, libc::SEEK_END as _);
         let last = libc::flock { l_type, l_whence, l_start: -10, l_len: 5, l_pid: 0 };
@@ -192,7 +190,7 @@ fn appended_records_are_whole_however_the_flag_was_set() {
         });
         see!(records(dir.join("f")));
     });
-    went!(paths, (1.., 1, 0, 400));
+    went!(paths, (1.., 1.., 0, _));
 }
 
 #[test]
@@ -215,7 +213,7 @@ fn a_flag_that_another_process_sets_on_a_shared_open_is_obeyed() {
             see!(text(&whole(&file)));
         }
     });
-    went!(paths, (2, 4, 0, 3));
+    went!(paths, (2, 6, 0, 1));
 }
 
 #[test]

@@ -80,7 +80,7 @@ fn a_report_covers_its_own_command_and_children_alone() {
         assert!(run.wait().success());
     }
     let report = place.report();
-    assert_eq!((paths(&report), paths(&place.stats())), ((1, 2, 0, 1), (1, 4, 0, 2)));
+    assert_eq!((paths(&report), paths(&place.stats())), ((1, 3, 0, 0), (1, 5, 0, 1)));
     assert!(
         report["backend"] == "rtl"
             && report["clock"] == "simulated"

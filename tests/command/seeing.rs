@@ -10,7 +10,7 @@ use crate::support::*;
 fn the_summary_says_why_each_request_went_through_the_kernel() {
     let place = Place::formatted("16M");
     let script = r#"
-import mmap, os
+import mmap, os, resource
 plain, holed, mapped, special = (os.open(f"d/{name}", os.O_RDWR | os.O_CREAT) for name in "abcd")
 os.pwrite(plain, b"x", 0)
 for _ in range(3):
@@ -18,25 +18,52 @@ for _ in range(3):
 os.pwrite(holed, b"x", 4 << 20)
 for _ in range(2):
     os.pread(holed, 10, 2 << 20)
+os.pwritev(holed, [b"x"], 0, os.RWF_DSYNC)
 os.fchmod(special, 0o4755)
 os.pwrite(special, b"x", 0)
 os.ftruncate(mapped, 4096)
 mmap.mmap(mapped, 4096, mmap.MAP_PRIVATE)[0]
-os.system("env -u LD_PRELOAD dd if=d/a of=/dev/null bs=1 count=4 status=none")
+os.system("env -u LD_PRELOAD dd if=d/a of=d/e oflag=append bs=1 count=4 status=none")
+resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 30, 1 << 30))
+os.pwrite(holed, b"x", 0)
 "#;
     let said = text(&place.run(&["python3", "-c", script]).output().unwrap().stderr);
     let report = place.report();
     assert_eq!(
         report["kernel_reasons"],
-        json!({"append": 3, "page_cache": 1, "hole": 2, "set_id": 1, "uncaught": 4}),
+        json!({"append": 3, "page_cache": 1, "set_id": 1, "uncaught": 8, "file_size_limit": 1, "flags": 1}),
         "{said}"
     );
-    assert_eq!(paths(&report), (0, 2, 7, 4));
+    assert_eq!(paths(&report), (2, 2, 5, 10));
+    // Holes never reach the device.
+    let latencies = ["read", "write", "kernel_read", "kernel_write"];
+    assert_eq!(
+        latencies.map(|name| count(&report, &format!("{name}_latency_ns/count"))),
+        [0, 2, 4, 10]
+    );
     assert!(count(&report, "wear/most_writes_per_row") > 0);
-    for words in
-        ["kernel: 3 appended", "kernel: 2 met a hole", "p99", "J in the memory", "most worn row"]
-    {
+    for words in [
+        "kernel: 3 appended",
+        "holes:  2 direct reads",
+        "hidden: 1 reads filled the page cache",
+        "over 10 kernel requests",
+        "J in the memory",
+        "most worn row",
+    ] {
         assert!(said.contains(words), "{said}");
+    }
+}
+
+#[test]
+fn a_kernel_requests_device_latency_is_a_direct_ones() {
+    let place = Place::formatted("16M");
+    let copy = "dd if=/dev/zero of=d/f bs=4k count=20 conv=notrunc; dd if=d/f of=/dev/null bs=4k";
+    succeed(&mut place.run(&["sh", "-ec", &format!("{copy}; export LD_PRELOAD=; {copy}")]));
+    let report = place.report();
+    for name in ["read", "write"] {
+        let [direct, kernel] =
+            ["", "kernel_"].map(|path| count(&report, &format!("{path}{name}_latency_ns/p50")));
+        assert!(direct > 3000 && kernel.abs_diff(direct) < direct / 20, "{report}");
     }
 }
 

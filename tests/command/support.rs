@@ -96,7 +96,7 @@ pub fn paths(figures: &Value) -> Paths {
     let counts = ["direct_reads", "direct_writes", "kernel_reads", "kernel_writes"]
         .map(|key| count(figures, key));
     assert!(
-        count(figures, "counters/client_reads") >= counts[0]
+        count(figures, "counters/client_reads") + count(figures, "hole_reads") >= counts[0]
             && count(figures, "counters/client_writes") >= counts[1]
     );
     counts.into()
@@ -130,6 +130,12 @@ impl Place {
     /// Written here, it could stay open in another test's new child, and refuse to run meanwhile.
     pub fn copy_program(&self, from: impl AsRef<Path>, to: &str) {
         succeed(Command::new("cp").arg(from.as_ref()).arg(self.path(to)));
+    }
+
+    /// Compiles C source, with more options for the compiler.
+    pub fn compile(&self, output: &str, source: &str, options: &[&str]) {
+        fs::write(self.path("source.c"), source).unwrap();
+        succeed(self.command("cc", &["-D_GNU_SOURCE", "-o", output, "source.c"]).args(options));
     }
 
     /// Makes a directory that belongs to a user.

@@ -20,7 +20,7 @@ pub const SPINS_PER_CLOCK_READING: u32 = 64;
 /// A sleeping thread wakes this often to see that the daemon is still there. The daemon itself gives
 /// up on a device that does not answer.
 pub const NAP_NS: u64 = 250_000_000;
-const NAP: Timespec = Timespec { tv_sec: 0, tv_nsec: NAP_NS as _ };
+pub const NAP: Timespec = Timespec { tv_sec: 0, tv_nsec: NAP_NS as _ };
 
 pub fn nanoseconds(clock: ClockId) -> u64 {
     let now = clock_gettime(clock);
@@ -50,7 +50,7 @@ pub fn ring(region: &Region, tag: Tag, command: Command) {
 }
 
 /// Whether the doorbells are the device's own.
-pub fn is_mapped(region: &Region) -> bool {
+fn is_mapped(region: &Region) -> bool {
     region.word(memory::BAR_PAGE).load(Relaxed) != 0
 }
 

@@ -177,7 +177,7 @@ impl<'a> Load<'a> {
 
     /// As the library would, with several commands in the device while the daemon logs another file.
     fn write_directly(&mut self, ino: Ino, offset: usize, length: usize) -> Done {
-        let (handle, bytes, channel) =
+        let (handle, data, channel) =
             (self.handle(ino), self.fill(ino, offset, length), self.files.channel(self.key));
         let Answer::Leased { slot, lease } = self.files.lease(handle, self.key, false).ok()? else {
             panic!()
@@ -191,7 +191,7 @@ impl<'a> Load<'a> {
             };
             let part = rest.min(start + bytes - at).min(3000);
             let command = Command::new(Operation::Write, address + at - start, part).unwrap();
-            channel.write(memory::slice(tag), &bytes[done..][..part as usize]);
+            channel.write(memory::slice(tag), &data[done..][..part as usize]);
             channel.word(memory::status(tag)).store(0, SeqCst);
             channel.word(memory::doorbell(tag)).store(command.0, SeqCst);
             tags.push(tag);

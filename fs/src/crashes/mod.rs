@@ -19,6 +19,7 @@ use moneta_image::history::History;
 use moneta_model::Model;
 use moneta_sim::{Options, Rtl};
 
+use crate::format::Superblock;
 use crate::open::Files;
 use crate::volume::{NewInode, ROOT, check, format};
 use load::Load;
@@ -231,6 +232,41 @@ fn a_cut_while_a_torn_superblock_is_mended_is_not_taken_for_damage() {
     for position in (0..events).flat_map(|position| [position; 4]) {
         assert_consistent(&recording.after(Crash::Power, position, &mut random));
     }
+}
+
+#[test]
+fn a_cut_anywhere_in_an_upgrade_loses_nothing() {
+    let (mut random, data) = (Rng::with_seed(1), [7; 9000]);
+    let new = after(&formatted(1), |files| {
+        let ino = files.volume.create(ROOT, Some(b"f"), FILE).unwrap();
+        files.volume.write(ino, 0, &data).unwrap();
+    });
+    let version = |contents: &[u8]| {
+        Superblock::read(&mut &Image::recorded(contents).unwrap().0).unwrap().version
+    };
+    let (driver, history) = start(Kind::Model, &new);
+    let driver = driver.unwrap();
+    let superblock = Superblock::read(&mut *driver.lock()).unwrap();
+    Superblock { version: 1, ..superblock }.commit(&mut driver.lock()).unwrap();
+    let old = Recording::new(&new, &history).at_the_end();
+
+    let (driver, history) = start(Kind::Model, &old);
+    Files::mount(driver.unwrap()).unwrap();
+    let (recording, events) = (Recording::new(&old, &history), history.events().len());
+    let mut versions = std::collections::BTreeSet::new();
+    for (position, crash) in
+        (0..events).flat_map(|at| [(at, Crash::Power), (at, Crash::Host)].repeat(4))
+    {
+        let remains = recording.after(crash, position, &mut random);
+        assert_consistent(&remains);
+        versions.insert(version(&remains));
+        let mounted = after(&remains, |files| {
+            let ino = files.volume.lookup(ROOT, b"f").unwrap();
+            assert!(files.volume.read(ino, 0, u64::MAX).unwrap() == data);
+        });
+        assert_eq!((version(&mounted), assert_consistent(&mounted).unfinished.len()), (2, 0));
+    }
+    assert_eq!(versions, [1, 2].into());
 }
 
 #[test]

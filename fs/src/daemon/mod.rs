@@ -1,4 +1,4 @@
-//! The daemon: a FUSE mount, a socket, the doorbell relay and a periodic sync, each on a thread of its own.
+//! The daemon: a FUSE mount, a socket, the doorbell relay and a delayed sync, each on a thread of its own.
 
 mod accounts;
 mod calls;
@@ -28,7 +28,7 @@ use accounts::Accounts;
 use mount::Mount;
 use notify::Kernel;
 use socket::Listener;
-use syncer::Syncer;
+use syncer::{Alarm, Syncer};
 
 /// What the threads share. Locks are taken in the order of the fields.
 struct Daemon {
@@ -44,11 +44,18 @@ struct Daemon {
     /// `None` once the daemon has stopped.
     files: Mutex<Option<Files>>,
     driver: Driver,
+    sync_alarm: Alarm,
 }
 
 impl Daemon {
     fn with_files<T>(&self, work: impl FnOnce(&mut Files) -> Outcome<T>) -> Outcome<T> {
-        let outcome = work(self.files.lock().as_mut().ok_or(Errno::IO)?);
+        let mut locked = self.files.lock();
+        let files = locked.as_mut().ok_or(Errno::IO)?;
+        let outcome = work(files);
+        if files.volume.is_sync_due() {
+            self.sync_alarm.set();
+        }
+        drop(locked);
         if matches!(outcome, Err(Errno::IO)) {
             // It is the one to report a device that has failed.
             self.driver.wake_relay();
@@ -91,6 +98,7 @@ impl Server {
             accounts,
             files,
             driver,
+            sync_alarm: Alarm::default(),
         });
 
         let kernel = Kernel::default();

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use fuser::{INodeNo, Notifier};
 use moneta_abi::BLOCK_BYTES;
 use moneta_driver::Growth;
+use parking_lot::Mutex;
 
 use super::Daemon;
 use crate::format::Ino;
@@ -16,42 +17,51 @@ const SWEEP_BYTES: u64 = 256 << 10;
 
 /// The kernel's side of the mount. Before that exists, it has nothing to be told.
 #[derive(Clone, Default)]
-pub struct Kernel(Arc<OnceLock<Notifier>>);
+pub struct Kernel {
+    notifier: Arc<OnceLock<Notifier>>,
+    /// The relay holds this from before it takes growth in until the kernel knows of it.
+    telling: Arc<Mutex<()>>,
+}
 
 impl Kernel {
     pub fn connect(&self, notifier: Notifier) {
-        self.0.get_or_init(|| notifier);
+        self.notifier.get_or_init(|| notifier);
+    }
+
+    pub fn is_being_told(&self) -> bool {
+        self.telling.is_locked()
+    }
+
+    pub fn wait_until_told(&self) {
+        drop(self.telling.lock());
     }
 
     /// Makes the size that it knows at least `end`, by storing the byte before that in its cache.
-    pub fn raise_size(&self, ino: Ino, end: u64, last_byte: u8) -> bool {
-        let is_raised =
-            self.0.get().is_some_and(|it| it.store(INodeNo(ino), end - 1, &[last_byte]).is_ok());
+    pub fn raise_size(&self, ino: Ino, end: u64, last_byte: u8) {
+        // A notification fails only if the kernel no longer has the inode.
+        self.notifier.get().map(|it| it.store(INodeNo(ino), end - 1, &[last_byte]));
         // A page that holds only this byte of the file has become valid.
         if end % BLOCK_BYTES == 1 {
             self.drop_pages(ino, end - 1..end);
         }
-        is_raised
     }
 
     /// Writes the pages back if they are dirty, and takes them from every mapping.
     pub fn drop_pages(&self, ino: Ino, bytes: Range<u64>) {
-        if let Some(notifier) = self.0.get() {
-            // It fails only if the kernel no longer has the inode.
-            notifier
-                .inval_inode(INodeNo(ino), bytes.start as i64, (bytes.end - bytes.start) as i64)
-                .ok();
-        }
+        let (offset, length) = (bytes.start as i64, (bytes.end - bytes.start) as i64);
+        self.notifier.get().map(|it| it.inval_inode(INodeNo(ino), offset, length));
     }
 
     /// What the relay does with a client's growth.
     pub fn follow_growth(&self, daemon: Weak<Daemon>) -> impl FnMut(Growth) + Send + use<> {
         let (kernel, mut stretches) = (self.clone(), [(0, 0); 64]);
         move |growth| {
-            // The relay has other clients. This one can make a call instead.
-            let grown = || daemon.upgrade()?.files.try_lock()?.as_ref()?.grown_file(&growth);
-            let Some(ino) = grown() else { return growth.answer(false) };
-            growth.answer(kernel.raise_size(ino, growth.end, growth.last_byte));
+            let telling = kernel.telling.lock();
+            let grow = || daemon.upgrade()?.with_files(|files| Ok(files.grow(&growth))).ok()?;
+            let Some(ino) = grow() else { return growth.answer(false) };
+            kernel.raise_size(ino, growth.end, growth.last_byte);
+            growth.answer(true);
+            drop(telling);
 
             let stretch = growth.end / SWEEP_BYTES * SWEEP_BYTES;
             let last = &mut stretches[ino as usize % stretches.len()];

@@ -3,37 +3,67 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
 
 use super::Daemon;
 use crate::open::Files;
 
 /// It leaves half of the promised second for the sync itself.
-const INTERVAL: Duration = Duration::from_millis(500);
+const DELAY: Duration = Duration::from_millis(500);
 
-pub struct Syncer(Option<(Sender<()>, JoinHandle<()>)>);
+/// Lets the thread sleep for as long as nothing grows.
+#[derive(Default)]
+pub struct Alarm {
+    is_set: AtomicBool,
+    is_stopping: Mutex<bool>,
+    changed: Condvar,
+}
+
+impl Alarm {
+    pub fn set(&self) {
+        if !self.is_set.load(SeqCst) && !self.is_set.swap(true, SeqCst) {
+            let _not_about_to_sleep = self.is_stopping.lock();
+            self.changed.notify_one();
+        }
+    }
+
+    /// Returns false if the daemon is stopping instead.
+    fn wait(&self) -> bool {
+        let mut is_stopping = self.is_stopping.lock();
+        self.changed.wait_while(&mut is_stopping, |stops| !*stops && !self.is_set.load(SeqCst));
+        self.changed.wait_while_for(&mut is_stopping, |stops| !*stops, DELAY);
+        self.is_set.store(false, SeqCst);
+        !*is_stopping
+    }
+}
+
+pub struct Syncer {
+    daemon: Arc<Daemon>,
+    thread: Option<JoinHandle<()>>,
+}
 
 impl Syncer {
     pub fn start(daemon: &Arc<Daemon>) -> io::Result<Self> {
-        let (daemon, (stop, stopped)) = (Arc::clone(daemon), mpsc::channel());
+        let own = Arc::clone(daemon);
         let thread = thread::Builder::new().name("sync".into()).spawn(move || {
-            while stopped.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            while own.sync_alarm.wait() {
                 // It fails only if the device has, which the relay reports.
-                daemon.with_files(Files::sync_growth).ok();
+                own.with_files(Files::sync_growth).ok();
             }
         })?;
-        Ok(Self(Some((stop, thread))))
+        Ok(Self { daemon: Arc::clone(daemon), thread: Some(thread) })
     }
 }
 
 impl Drop for Syncer {
     fn drop(&mut self) {
-        if let Some((stop, thread)) = self.0.take() {
-            drop(stop);
-            // If it panicked, that has been printed already.
-            thread.join().ok();
-        }
+        *self.daemon.sync_alarm.is_stopping.lock() = true;
+        self.daemon.sync_alarm.changed.notify_one();
+        // If it panicked, that has been printed already.
+        self.thread.take().map(JoinHandle::join);
     }
 }

@@ -55,11 +55,6 @@ impl Log {
         self.length
     }
 
-    /// Whether it has grown since the last sync.
-    pub fn is_unsynced(&self) -> bool {
-        self.length > self.vouched
-    }
-
     pub fn upgrade(&mut self, device: &mut Device) -> moneta_driver::Result<()> {
         self.superblock.upgrade(device)
     }
@@ -195,7 +190,7 @@ impl Log {
     pub fn note_stable(&mut self, device: &mut Device) -> moneta_driver::Result<()> {
         let mut after = *self;
         let receipt = [after.frame(&[]), after.frame(&[])].concat();
-        if self.is_unsynced() && after.length <= self.superblock.log_bytes() {
+        if self.length > self.vouched && after.length <= self.superblock.log_bytes() {
             device.write(self.superblock.log_address() + self.length, &receipt)?;
             *self = Self { vouched: after.length, ..after };
         }

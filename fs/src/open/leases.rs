@@ -2,10 +2,11 @@
 //!
 //! While a lease lasts, the extents granted under it stay where they are and the file does not
 //! shrink. Anything that would break this ends the lease first. The lease's slot in the client's
-//! memory carries the size both ways, so a write can extend a file with no call to the daemon.
+//! memory tells it the size.
 //!
-//! A client raises its end, and the daemon seals that word as it ends the lease. Whichever comes first
-//! decides: either the daemon takes the growth in, or the client sees the seal and writes again.
+//! A client of the first release does not use the mailbox for growth. It writes its new end to the
+//! slot and then checks that its lease still stands. The daemon ends the lease and then reads the
+//! end. So either the daemon sees the growth or the client writes again.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::Ordering::SeqCst;
@@ -29,6 +30,8 @@ pub(super) struct Lease {
     pub rights: Rights,
     /// It has no rights, and only tells its client when to ask again.
     pub is_withheld: bool,
+    /// Its client knows `Opened` and `Hole`, and makes the file longer only through the mailbox.
+    is_extended: bool,
     pub slot: LeaseSlot,
     /// The set of [`Turn`]s that it has been given.
     pub turns: u64,
@@ -52,6 +55,10 @@ impl Leases {
         self.each.get(&number)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (u64, &Lease)> {
+        self.each.iter().map(|(&number, lease)| (number, lease))
+    }
+
     pub fn any(&self, test: impl Fn(&Lease) -> bool) -> bool {
         self.each.values().any(test)
     }
@@ -66,8 +73,8 @@ impl Lease {
         self.turns & turn as u64 != 0
     }
 
-    fn answer(&self, lease: u64, is_extended: bool) -> Answer {
-        let Self { slot, is_withheld, handle: open, .. } = *self;
+    fn answer(&self, lease: u64) -> Answer {
+        let Self { slot, is_extended, is_withheld, handle: open, .. } = *self;
         match (is_extended, is_withheld) {
             (true, _) => Answer::Opened { slot, lease, is_withheld, open },
             (false, true) => Answer::Withheld { slot, lease },
@@ -89,7 +96,7 @@ impl Files {
         if let Some((&number, lease)) =
             file.leases.each.iter().find(|(_, lease)| (lease.client, lease.handle) == (key, handle))
         {
-            return Ok(lease.answer(number, client.is_extended));
+            return Ok(lease.answer(number));
         }
         let Some(slot) = client.free_slots.pop() else {
             self.handles.entry(handle).and_modify(|state| state.lacks_slot = true);
@@ -99,6 +106,7 @@ impl Files {
         for (word, value) in [
             (slot.written_end(), 0),
             (slot.written_at(), 0),
+            (slot.is_watched(), 1),
             (slot.turns(), number << Turn::LEASE_SHIFT),
             (slot.number(), number),
         ] {
@@ -112,6 +120,7 @@ impl Files {
             handle,
             rights,
             is_withheld,
+            is_extended: waits && client.is_extended,
             slot,
             turns: 0,
             awaits_append: false,
@@ -119,8 +128,7 @@ impl Files {
             quiet_until,
         };
         file.leases.each.insert(number, lease);
-        let answer = lease.answer(number, client.is_extended);
-        self.exchange_sizes(ino).map(|()| answer)
+        self.exchange_sizes(ino).map(|()| lease.answer(number))
     }
 
     /// The lease that a call names, if it stands and came through this handle.
@@ -166,7 +174,7 @@ impl Files {
         let Some(piece) = self.volume.grantable(ino, offset, write, all_rights.write)? else {
             let blocks = self.volume.inode(ino)?.extents.blocks();
             return Ok(match self.volume.hole_at(ino, offset)? {
-                Some(hole) if self.clients[&key].is_extended => {
+                Some(hole) if lease.is_extended => {
                     Answer::Hole { offset: hole.start, length: hole.end - hole.start, blocks }
                 }
                 _ => Answer::Done,
@@ -209,7 +217,6 @@ impl Files {
                 self.driver.lock().finish_writes(client.channel).map_err(io_failure)?;
             }
             client.memory.word(lease.slot.number()).store(0, SeqCst);
-            client.memory.word(lease.slot.written_end()).fetch_or(LeaseSlot::IS_SEALED, SeqCst);
             cuts_append |= lease.has(Turn::Append) && self.uses_turn(lease);
         }
         self.exchange_sizes(ino)?;
@@ -251,7 +258,7 @@ impl Files {
         let Some(file) = self.open.get_mut(&ino) else { return Ok(()) };
         for lease in file.leases.each.values_mut().filter(|lease| lease.rights.write) {
             let memory = &self.clients[&lease.client].memory;
-            let end = memory.word(lease.slot.written_end()).load(SeqCst) & !LeaseSlot::IS_SEALED;
+            let end = memory.word(lease.slot.written_end()).load(SeqCst).min(lease.writable_end);
             let claimed = memory.word(lease.slot.written_at()).swap(0, SeqCst);
             // A writer cannot backdate a file.
             let time = (claimed != 0).then(|| {
@@ -259,12 +266,12 @@ impl Files {
                 lease.quiet_until = time.max(lease.quiet_until).min(Time::now());
                 lease.quiet_until
             });
-            self.volume.note_written(ino, end.min(lease.writable_end), time)?;
+            self.volume.note_written(ino, end, time)?;
         }
 
         let (leases, inode) = (file.leases.each.values(), self.volume.inode(ino)?);
         let size = inode.attributes.size;
-        let can_extend = |lease: &Lease| lease.writable_end > size;
+        let can_extend = |lease: &Lease| !lease.is_extended && lease.writable_end > size;
         let extenders = leases.clone().filter(|lease| can_extend(lease)).count();
         for lease in leases {
             let is_exact = extenders == usize::from(can_extend(lease));
@@ -272,7 +279,6 @@ impl Files {
             let memory = &self.clients[&lease.client].memory;
             memory.word(lease.slot.blocks()).store(inode.extents.blocks(), SeqCst);
             memory.word(lease.slot.size()).store(size | exact, SeqCst);
-            memory.word(lease.slot.size_epoch()).store(file.size_epoch, SeqCst);
             memory.word(lease.slot.cache_fills()).store(file.cache_fills, SeqCst);
         }
         Ok(())

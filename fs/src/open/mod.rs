@@ -3,7 +3,7 @@
 
 mod cache;
 mod clients;
-mod kernel_size;
+mod growth;
 mod leases;
 mod listings;
 mod reasons;
@@ -52,7 +52,8 @@ struct OpenFile {
     /// The page cache may hold some of it, which keeps it off the direct path.
     is_cached: bool,
     cache_fills: u64,
-    size_epoch: u64,
+    /// The kernel may be about to set its size back.
+    may_be_reset: bool,
     leases: Leases,
 }
 
@@ -113,8 +114,7 @@ impl Files {
 
     pub fn open(&mut self, ino: Ino, rights: Rights, appends: bool) -> Outcome<HandleId> {
         self.volume.pin(ino)?;
-        let new = || OpenFile { size_epoch: 1, ..OpenFile::default() };
-        let file = self.open.entry(ino).or_insert_with(new);
+        let file = self.open.entry(ino).or_default();
         file.handles += 1;
         file.writers += usize::from(rights.write);
         let handle = self.next_number();
@@ -188,7 +188,7 @@ impl Files {
         }
         let stored = self.store(ino, (!appends).then_some(offset), data);
         if !stored.is_ok_and(|(_, written)| written == data.len()) {
-            self.expect_size_reset(ino)?;
+            self.expect_size_reset(ino);
         }
         stored.inspect(|&(start, written)| self.served.note_written_around(ino, start, written))
     }
@@ -211,20 +211,15 @@ impl Files {
     }
 
     pub fn sync_all(&mut self) -> Outcome<()> {
-        self.take_in_writes()?;
+        let written = self.open.iter().filter(|(_, file)| file.writers > 0).map(|(&ino, _)| ino);
+        written.collect::<Vec<Ino>>().into_iter().try_for_each(|ino| self.exchange_sizes(ino))?;
         self.volume.log_all_attributes()?;
         self.volume.sync()
     }
 
     /// As `sync_all`, but only if a size or a name has changed.
     pub fn sync_growth(&mut self) -> Outcome<()> {
-        self.take_in_writes()?;
-        self.volume.sync_growth()
-    }
-
-    fn take_in_writes(&mut self) -> Outcome<()> {
-        let written = self.open.iter().filter(|(_, file)| file.writers > 0).map(|(&ino, _)| ino);
-        written.collect::<Vec<Ino>>().into_iter().try_for_each(|ino| self.exchange_sizes(ino))
+        if self.volume.is_sync_due() { self.sync_all() } else { Ok(()) }
     }
 
     pub fn truncate(&mut self, ino: Ino, size: u64) -> Outcome<()> {

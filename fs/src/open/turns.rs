@@ -48,8 +48,8 @@ impl Files {
     pub fn must_seek_wait(&mut self, handle: HandleId, process: Option<u32>) -> Outcome<bool> {
         let Some(state) = self.handles.get(&handle) else { return Ok(false) };
         let leases = &self.open[&state.ino].leases;
-        // A process with a lease has taken its turn, and a contended open has none to clear.
-        if state.is_contended || leases.any(|it| it.handle == handle && Some(it.pid) == process) {
+        // A process with a lease has taken its turn.
+        if leases.any(|it| it.handle == handle && Some(it.pid) == process) {
             return Ok(false);
         }
         self.clear_turns(handle, Turn::Claim as u64, None)

@@ -71,6 +71,7 @@ pub struct Volume {
     next_ino: Ino,
     /// Inodes whose size or times are ahead of the log, and whether the size is.
     unlogged: HashMap<Ino, bool>,
+    is_sync_due: bool,
     /// The device's time for the file data moved since `take_data_ns`.
     data_ns: Option<u64>,
     /// How many times each inode is held. A held inode outlives its last name, as one of `orphans`.
@@ -90,9 +91,19 @@ impl Volume {
         let space = Space::around(&data, used.collect());
 
         let next_ino = metadata.iter().next_back().map_or(ROOT, |(ino, _)| ino) + 1;
-        let (unlogged, data_ns, pins, orphans) = Default::default();
-        let mut volume =
-            Self { driver, log, metadata, space, next_ino, unlogged, data_ns, pins, orphans };
+        let (unlogged, is_sync_due, data_ns, pins, orphans) = Default::default();
+        let mut volume = Self {
+            driver,
+            log,
+            metadata,
+            space,
+            next_ino,
+            unlogged,
+            is_sync_due,
+            data_ns,
+            pins,
+            orphans,
+        };
         volume.recover().map_err(|_| volume.failure())?;
         Ok(volume)
     }
@@ -192,6 +203,7 @@ impl Volume {
                 (attributes.modified, attributes.changed) = (time, attributes.changed.max(time));
             }
             *self.unlogged.entry(ino).or_default() |= grows;
+            self.is_sync_due |= grows;
         }
         Ok(())
     }
@@ -209,15 +221,15 @@ impl Volume {
         self.unlogged.clone().into_keys().try_for_each(|ino| self.log_attributes(ino))
     }
 
-    /// Syncs, if a file has grown or the log has. Overwriting a file is no reason to.
-    pub fn sync_growth(&mut self) -> Outcome<()> {
-        let mut grown = self.unlogged.clone().into_iter().filter(|&(_, has_grown)| has_grown);
-        grown.try_for_each(|(ino, _)| self.log_attributes(ino))?;
-        if self.log.is_unsynced() { self.sync() } else { Ok(()) }
+    /// Whether a size, a name or an extent has changed since the last sync. A sync stalls the device,
+    /// so overwriting a file is no reason for one.
+    pub fn is_sync_due(&self) -> bool {
+        self.is_sync_due
     }
 
     /// Makes all data, and all metadata that is in the log, survive a crash of the host.
     pub fn sync(&mut self) -> Outcome<()> {
+        self.is_sync_due = self.unlogged.values().any(|&has_grown| has_grown);
         let device = &mut self.driver.lock();
         self.space.flush(device).and_then(|()| self.log.note_stable(device)).map_err(io_failure)
     }
@@ -250,6 +262,8 @@ impl Volume {
         self.shorten_log(room.min(2 * self.metadata.weight() + LOG_SLACK_BYTES))?;
         self.log.append(&mut self.driver.lock(), records).map_err(io_failure)?;
         for record in records {
+            self.is_sync_due |= !matches!(*record, Record::Inode { ino, attributes }
+                if self.attributes(ino).is_ok_and(|old| old.size == attributes.size));
             let freed = self.metadata.apply(record).expect("operations check what they log");
             freed.into_iter().for_each(|run| self.space.free(run));
         }

@@ -32,6 +32,7 @@ const FILE_SIZE: c_int = libc::RLIMIT_FSIZE as c_int;
 
 unsafe extern "C" {
     fn __chk_fail() -> !;
+    fn __fpending(stream: *mut FILE) -> size_t;
 }
 
 /// `transfer`, for `preadv2` and `pwritev2`. Flags other than the hint to poll are the kernel's.
@@ -244,7 +245,14 @@ hooks! {
     }
 
     fn [fclose](stream: *mut FILE) -> c_int {
-        closing_inside(|| libc::fileno(stream), || next::fclose(stream))
+        // Flushing takes a lease, which must come before the library lets go of the descriptor.
+        let has_failed = __fpending(stream) > 0 && libc::fflush(stream) != 0;
+        let errno = *libc::__errno_location();
+        let result = closing_inside(|| libc::fileno(stream), || next::fclose(stream));
+        if has_failed {
+            *libc::__errno_location() = errno;
+        }
+        if has_failed { libc::EOF } else { result }
     }
 
     fn [pclose](stream: *mut FILE) -> c_int {
@@ -252,7 +260,7 @@ hooks! {
     }
 
     fn [freopen, freopen64](path: *const c_char, mode: *const c_char, stream: *mut FILE) -> *mut FILE {
-        closing_inside(|| libc::fileno(stream), || next::freopen(path, mode, stream))
+        opened_stream(closing_inside(|| libc::fileno(stream), || next::freopen(path, mode, stream)))
     }
 
     fn [closedir](dir: *mut DIR) -> c_int {

@@ -2,7 +2,7 @@
 //! process's own channel, and passes everything else on to libc.
 //!
 //! Every descriptor is a real one, so whatever this library misses is still right, only slower. It
-//! learns about a descriptor at its first read or write, and keeps none of its own.
+//! learns about a descriptor at its first read or write, and keeps none that it needs.
 
 #![cfg(all(target_os = "linux", target_pointer_width = "64"))]
 

@@ -1,156 +1,145 @@
-//! A write that makes its file longer tells the daemon, and then the kernel, before it returns.
-//! `fs/src/open/kernel_size.rs` says why there are two ways to tell the kernel.
+//! A write beyond the end shows only once the daemon has taken it in, and the kernel then knows of it
+//! too. `fs/src/open/growth.rs` says why there are two ways to that.
 
 use std::hint::spin_loop;
 use std::os::fd::BorrowedFd;
 use std::sync::PoisonError;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use moneta_abi::Region;
-use moneta_abi::memory::{self, LeaseSlot, growth};
+use moneta_abi::memory::{self, growth};
 use rustix::fs::{AtFlags, SeekFrom, StatxFlags, fstat, seek, statx};
+use rustix::io::Errno;
+use rustix::thread::futex;
 use rustix::time::ClockId;
 
 use super::{Fallback, Lease};
-use crate::channel::{NAP_NS, SPINS_PER_CLOCK_READING, is_mapped, nanoseconds};
+use crate::channel::{NAP, SPINS_PER_CLOCK_READING, nanoseconds};
 
 /// Two are enough, unless asynchronous writes keep ending meanwhile.
 const MAX_TRIES: usize = 1000;
-/// The relay may be busy with this many other clients' growth, each about as long as it takes to see a doorbell.
+/// The relay may be busy with this many other clients' growth, each about as long as a doorbell may lie.
 const MAX_AHEAD: u64 = 4;
 
-/// What a lease knows of the kernel's size.
-#[derive(Default)]
-pub(super) struct KernelSize {
-    at_least: AtomicU64,
-    /// The resets that it has waited out. The daemon's epoch starts at 1.
-    resets: AtomicU64,
-}
-
 impl Lease {
-    /// Tells the daemon when a write was made, and where it ended. The caller shares the channel's
-    /// gate, and has seen the lease stand since it took that, so the slot is no other lease's.
+    /// Makes the file reach the end of data that is in place. If that fails, it has not grown.
     #[inline(always)]
-    pub(super) fn publish(&self, region: &Region, time: u64, end: u64) -> Result<(), Fallback> {
-        region.word(self.slot.written_at()).store(time, Relaxed);
-        let before = region.word(self.slot.written_end()).fetch_max(end, SeqCst);
-        if before & LeaseSlot::IS_SEALED == 0 { Ok(()) } else { Err(Fallback::Stale) }
-    }
-
-    /// Sees to it that the kernel's size covers a published write. If the lease has ended meanwhile,
-    /// the write may have been cut off again.
-    #[inline(always)]
-    pub(super) fn show_size(
+    pub(super) fn reach(
         &self,
         file: BorrowedFd,
         region: &Region,
         end: u64,
         last_byte: impl FnOnce() -> u8,
     ) -> Result<(), Fallback> {
-        if end <= self.kernel_size.at_least.load(Relaxed) {
-            return Ok(());
+        if end <= self.kernel_size.load(Relaxed) {
+            Ok(())
+        } else {
+            self.grow(file, region, end, last_byte())
         }
-        self.raise_kernel_size(file, region, end, last_byte())
     }
 
     #[inline(never)]
-    fn raise_kernel_size(
+    fn grow(
         &self,
         file: BorrowedFd,
         region: &Region,
         end: u64,
         last_byte: u8,
     ) -> Result<(), Fallback> {
-        let KernelSize { at_least, resets } = &self.kernel_size;
-        let resets_now = || region.word(self.slot.size_epoch()).load(SeqCst).wrapping_sub(1);
-        let is_inside =
-            end <= region.word(self.slot.size()).load(SeqCst) & !LeaseSlot::SIZE_IS_EXACT;
-        let (before, found) = (resets_now(), is_inside.then(|| cached_size(file)).flatten());
-        let mut size = found.unwrap_or(0).max(end);
-        let is_shown = before == resets.load(Relaxed)
-            && (found == Some(size) || self.post_growth(file, region, end, last_byte))
-            && before == resets_now()
-            && self.standing().is_ok();
-        if !is_shown {
-            size = refresh_under_lock(file, end);
-            self.standing()?;
-            resets.store(before, Relaxed);
-        }
-        at_least.fetch_max(size, Relaxed);
+        let (size, _) = self.known_size()?;
+        let known = if end <= size {
+            // Whoever made it so long may still be telling the kernel.
+            settled_kernel_size(file, end).min(size)
+        } else {
+            let _alone = self.client.channel.mailbox.lock().unwrap_or_else(PoisonError::into_inner);
+            let fields = [growth::SLOT, growth::LEASE, growth::END, growth::LAST_BYTE];
+            let values = [self.slot.index() as u64, self.number, end, last_byte.into()];
+            fields.into_iter().zip(values).for_each(|(at, it)| region.word(at).store(it, Relaxed));
+            if !self.post(file, region)? {
+                self.park(file, region)?;
+                settled_kernel_size(file, end);
+            }
+            self.own_end.fetch_max(end, Relaxed);
+            end
+        };
+        self.kernel_size.fetch_max(known, Relaxed);
         Ok(())
     }
 
-    /// Has the relay tell the kernel, with no system call here. False if it will not, or not soon.
-    fn post_growth(&self, file: BorrowedFd, region: &Region, end: u64, last_byte: u8) -> bool {
-        let (channel, word) = (&self.client.channel, |at| region.word(at).load(SeqCst));
-        if word(memory::RELAY_AWAKE) == 0 {
-            // Nothing else wakes it for a client that rings the device itself.
-            if is_mapped(region) {
-                channel.wake_relay(file);
-            }
-            return false;
-        }
-        let _alone = channel.mailbox.lock().unwrap_or_else(PoisonError::into_inner);
-        let fields = [growth::SLOT, growth::LEASE, growth::END, growth::LAST_BYTE];
-        let values = [self.slot.index() as u64, self.number, end, last_byte.into()];
-        fields
-            .into_iter()
-            .zip(values)
-            .for_each(|(at, value)| region.word(at).store(value, Relaxed));
-        let state = region.word(growth::STATE);
-        state.store(growth::POSTED, SeqCst);
-
+    /// Gives the mailbox to the relay. False if it refuses.
+    fn post(&self, file: BorrowedFd, region: &Region) -> Result<bool, Fallback> {
+        let word = |at| region.word(at).load(SeqCst);
+        region.word(growth::STATE).store(growth::POSTED, SeqCst);
         let limit_ns =
             word(memory::SPIN_NS).min(word(memory::UNTAKEN_SPIN_NS).saturating_mul(MAX_AHEAD));
-        let (mut started, mut checks) = (None, 1);
-        while word(memory::CLOSED) == 0 {
+        let mut started = None;
+        while word(memory::RELAY_AWAKE) != 0 {
             for _ in 0..SPINS_PER_CLOCK_READING {
-                match state.load(SeqCst) {
+                match word(growth::STATE) {
                     growth::POSTED | growth::TAKEN => spin_loop(),
-                    answer => return answer == growth::DONE,
+                    answer => return Ok(answer == growth::DONE),
                 }
             }
             let now = nanoseconds(ClockId::Monotonic);
-            let waited_ns = now - *started.get_or_insert(now);
-            if waited_ns < limit_ns && word(memory::RELAY_AWAKE) != 0 {
-                continue;
-            }
-            if state.compare_exchange(growth::POSTED, growth::EMPTY, SeqCst, SeqCst).is_ok() {
+            if now - *started.get_or_insert(now) >= limit_ns {
                 break;
             }
-            // The relay has taken it. Its word must not reach the kernel after a later truncation.
-            rustix::thread::sched_yield();
-            if waited_ns >= checks * NAP_NS {
-                checks += 1;
-                channel.wake_relay(file);
-            }
         }
-        false
+        self.sleep_on_mailbox(file, region)
+    }
+
+    fn sleep_on_mailbox(&self, file: BorrowedFd, region: &Region) -> Result<bool, Fallback> {
+        let word = |at| region.word(at).load(SeqCst);
+        region.word(growth::IS_ASLEEP).store(1, SeqCst);
+        let mut should_call = word(memory::RELAY_AWAKE) == 0;
+        while let state @ (growth::POSTED | growth::TAKEN) = word(growth::STATE) {
+            if word(memory::CLOSED) != 0 {
+                return Err(Fallback::Failed);
+            }
+            if std::mem::take(&mut should_call) {
+                self.client.channel.wake_relay(file);
+                continue;
+            }
+            let woken = futex::wait(
+                region.futex(growth::STATE),
+                futex::Flags::empty(),
+                state as u32,
+                Some(&NAP),
+            );
+            should_call = matches!(woken, Err(Errno::TIMEDOUT | Errno::INTR));
+        }
+        region.word(growth::IS_ASLEEP).store(0, Relaxed);
+        Ok(word(growth::STATE) == growth::DONE)
+    }
+
+    /// Leaves the mailbox for the daemon to find under the inode's lock. It does unless the lease has ended.
+    #[cold]
+    fn park(&self, file: BorrowedFd, region: &Region) -> Result<(), Fallback> {
+        let state = region.word(growth::STATE);
+        state.store(growth::PARKED, SeqCst);
+        ask_under_lock(file);
+        state.compare_exchange(growth::PARKED, growth::EMPTY, SeqCst, SeqCst).ok();
+        if self.sleep_on_mailbox(file, region)? { Ok(()) } else { Err(Fallback::Stale) }
     }
 }
 
-/// It asks no daemon.
-fn cached_size(file: BorrowedFd) -> Option<u64> {
-    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-    statx(file, c"", flags, StatxFlags::SIZE).ok().map(|about| about.stx_size)
+/// Has the kernel ask the daemon for the size. The seek then fails, without moving the offset.
+fn ask_under_lock(file: BorrowedFd) {
+    seek(file, SeekFrom::End(i64::MIN)).ok();
 }
 
-/// Has the kernel ask the daemon, until it knows a size that the file has reached. Returns what it knows.
-///
-/// `fstat` is not enough: Linux discards its reply if another call on the file overlaps it.
-#[cold]
-fn refresh_under_lock(file: BorrowedFd, mut size: u64) -> u64 {
+/// The kernel's size, once it covers one that the file has reached. Linux discards the daemon's reply if
+/// another call on the file overlaps it, so it may have to ask again.
+fn settled_kernel_size(file: BorrowedFd, mut size: u64) -> u64 {
+    let cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
     for _ in 0..MAX_TRIES {
-        // This asks for the size under the inode's lock, and then fails without moving the offset.
-        seek(file, SeekFrom::End(i64::MIN)).ok();
-        match cached_size(file) {
-            // It may have been cut.
-            Some(known) if known < size => {
-                size = size.min(fstat(file).map_or(0, |it| it.st_size as u64))
-            }
+        match statx(file, c"", cached, StatxFlags::SIZE).map(|about| about.stx_size) {
+            Ok(known) if known < size => {}
             known => return known.unwrap_or(0),
         }
+        // It may have been cut.
+        size = size.min(fstat(file).map_or(0, |about| about.st_size as u64));
+        ask_under_lock(file);
     }
     0
 }

@@ -53,7 +53,9 @@ pub struct Lease {
     holes: RwLock<(u64, Extents)>,
     identity: OnceLock<Option<Identity>>,
     offset: offset::Sightings,
-    kernel_size: growth::KernelSize,
+    /// A size that the kernel is known to have, and the furthest that this lease has made the file grow.
+    kernel_size: AtomicU64,
+    own_end: AtomicU64,
     /// The set of turns that the daemon has refused.
     refused_turns: AtomicU64,
 }
@@ -88,7 +90,8 @@ impl Lease {
             holes: RwLock::default(),
             identity: OnceLock::new(),
             offset: offset::Sightings::default(),
-            kernel_size: growth::KernelSize::default(),
+            kernel_size: AtomicU64::new(0),
+            own_end: AtomicU64::new(0),
             refused_turns: AtomicU64::new(0),
         })
     }
@@ -200,7 +203,6 @@ impl Lease {
     ) -> Result<usize, Fallback> {
         let region = self.admit(file, true)?;
         let end = self.store(file, region, buffers, offset)?;
-        self.show_size(file, region, end, || last_byte(buffers))?;
         self.finish_write(file, region).map(|()| (end - offset) as usize)
     }
 
@@ -221,12 +223,10 @@ impl Lease {
             }
         };
         drop(turn);
-        // The file has no other writer, so no failed write can have cut this off.
-        self.show_size(file, region, end, || last_byte(buffers)).ok();
         self.finish_write(file, region).map(|()| end)
     }
 
-    /// Moves a write's data, tells the daemon where it ended, and returns that.
+    /// Moves a write's data and makes the file reach its end, which it returns.
     fn store(
         &self,
         file: BorrowedFd,
@@ -250,14 +250,18 @@ impl Lease {
                 if !self.execute(file, &mut slot, Operation::Write, extent.address, piece)? {
                     return Ok(None);
                 }
-                // An append shows whole or not at all.
-                if piece == left || !self.can_append {
-                    self.publish(region, nanoseconds(ClockId::Realtime), at + piece as u64)?;
-                }
-                Ok(Some(piece))
+                self.note_time(region, nanoseconds(ClockId::Realtime)).map(|()| Some(piece))
             })?;
         }
-        Ok(end)
+        drop(slot);
+        self.reach(file, region, end, || last_byte(buffers)).map(|()| end)
+    }
+
+    /// Tells the daemon when a write was made. The caller shares the gate, so the slot is no other lease's.
+    #[inline(always)]
+    fn note_time(&self, region: &Region, time: u64) -> Result<(), Fallback> {
+        region.word(self.slot.written_at()).store(time, SeqCst);
+        self.standing().map(drop)
     }
 
     fn tags<'a>(&'a self, region: &'a Region, length: usize) -> Result<Slot<'a>, Fallback> {
@@ -278,8 +282,7 @@ impl Lease {
     #[inline(always)]
     fn size_in_slot(&self, region: &Region) -> (u64, bool) {
         let told = region.word(self.slot.size()).load(SeqCst);
-        let written = region.word(self.slot.written_end()).load(SeqCst);
-        (written.max(told & !LeaseSlot::SIZE_IS_EXACT), told & LeaseSlot::SIZE_IS_EXACT != 0)
+        (told & !LeaseSlot::SIZE_IS_EXACT, told & LeaseSlot::SIZE_IS_EXACT != 0)
     }
 
     fn known_size(&self) -> Result<(u64, bool), Fallback> {
@@ -287,7 +290,7 @@ impl Lease {
         self.standing().map(|_| size)
     }
 
-    /// It asks the daemon only if another open could have extended the file unseen.
+    /// It asks the daemon only if a client of the first release could have extended the file unseen.
     fn exact_size(&self, file: BorrowedFd) -> Result<u64, Fallback> {
         self.size(file, u64::MAX)
     }

@@ -105,7 +105,7 @@ impl Lease {
     /// Spares the daemon a call if the offset is at the end already, or short of it by this lease's
     /// own `pwrite`s, as PostgreSQL's is after each page that it adds. It never moves back.
     fn move_up_to_end(&self, file: BorrowedFd) -> Result<Option<u64>, Fallback> {
-        let own_end = self.standing()?.word(self.slot.written_end()).load(Relaxed);
+        let own_end = self.own_end.load(Relaxed);
         let (size, true) = self.known_size()? else { return Ok(None) };
         let mut place = Claim::take(file, 0)?.start;
         if place < size && own_end == size {

@@ -42,9 +42,9 @@ impl Lease {
             .ok()
             .filter(|&status| status == Status::Ok)?;
         let end = offset + data.len() as u64;
-        self.publish(region, time, end).ok()?;
+        self.note_time(region, time).ok()?;
         drop((slot, no_new_grants));
-        self.show_size(file, region, end, || data[data.len() - 1]).ok()?;
+        self.reach(file, region, end, || data[data.len() - 1]).ok()?;
         Some(region.word(memory::DIRECT_WRITES).fetch_add(1, Relaxed))
     }
 

@@ -9,9 +9,10 @@ use super::Fuse;
 use crate::daemon::accounts::Asked;
 use crate::daemon::describe::describe;
 use crate::format::{Attributes, Ino, Time};
-use crate::open::HandleId;
+use crate::open::{Files, HandleId};
 
-/// The writer that a seek waits for may itself be waiting for the seek. That happens once for an open.
+/// The writer that a seek waits for may itself be waiting for the seek, to move the offset. It gets
+/// no further turn, so this happens in only one write to an open.
 const SEEK_TIMEOUT: Duration = Duration::from_millis(500);
 const SEEK_POLL: Duration = Duration::from_micros(200);
 
@@ -53,14 +54,21 @@ impl Fuse {
     pub(super) fn describe_open(&self, ino: Ino, handle: HandleId, thread: u32, reply: ReplyAttr) {
         self.account(|accounts| accounts.count_kernel_request(handle, thread, Asked::Call));
         let process = self.process(handle, thread);
-        if self.with_files(|files| files.must_seek_wait(handle, process)) != Ok(true) {
+        let must_wait = self.with_files(|files| {
+            files.grow_under_lock(handle);
+            files.must_seek_wait(handle, process)
+        });
+        if must_wait != Ok(true) {
             return self.describe(ino, reply);
         }
         self.later(move |fuse| {
             let started = Instant::now();
-            while fuse.with_files(|files| Ok(files.is_turn_in_use(handle))) == Ok(true)
-                && started.elapsed() < SEEK_TIMEOUT
-            {
+            // The writer's own seek would wait for this one, which has the lock.
+            let is_writing = |files: &mut Files| {
+                files.grow_under_lock(handle);
+                Ok(files.is_turn_in_use(handle))
+            };
+            while fuse.with_files(is_writing) == Ok(true) && started.elapsed() < SEEK_TIMEOUT {
                 thread::sleep(SEEK_POLL);
             }
             fuse.describe(ino, reply);
@@ -69,13 +77,15 @@ impl Fuse {
 
     pub(super) fn change(&self, ino: Ino, change: Change, reply: ReplyAttr) {
         let changed = self.with_files(|files| {
-            files.expect_size_reset(ino)?;
+            files.expect_size_reset(ino);
             change.size.into_iter().try_for_each(|size| files.truncate(ino, size))?;
             if !change.is_only_size() {
                 files.set_attributes(ino, |attributes| change.apply(attributes))?;
             }
             describe(files, ino)
         });
-        send!(reply, changed, |(keep, attributes)| reply.attr(&keep, &attributes));
+        self.after_growth(move || {
+            send!(reply, changed, |(keep, attributes)| reply.attr(&keep, &attributes))
+        });
     }
 }

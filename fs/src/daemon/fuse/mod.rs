@@ -89,6 +89,17 @@ impl Fuse {
         thread::Builder::new().name("fuse-wait".into()).spawn(move || finish(&fuse)).ok();
     }
 
+    /// Sends a reply on which the kernel may cut a file, once it has heard of all growth so far.
+    fn after_growth(&self, send: impl FnOnce() + Send + 'static) {
+        if !self.kernel.is_being_told() {
+            return send();
+        }
+        self.later(|fuse| {
+            fuse.kernel.wait_until_told();
+            send();
+        });
+    }
+
     /// Finishes a request once the stores that mappings have made to a file have arrived.
     fn after_write_back(&self, ino: Ino, finish: impl FnOnce(&Self) + Send + 'static) {
         if self.with_files(|files| Ok(files.may_be_dirty(ino))) != Ok(true) {
@@ -310,7 +321,8 @@ impl Filesystem for Fuse {
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.entry(reply, |files| {
             files.volume.link(ino.0, parent.0, name.as_bytes())?;
-            files.expect_size_reset(ino.0).map(|()| ino.0)
+            files.expect_size_reset(ino.0);
+            Ok(ino.0)
         });
     }
 
@@ -395,9 +407,9 @@ impl Filesystem for Fuse {
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let opened = self.with_files(|files| {
             let handle = open(files, ino.0, flags.0)?;
-            // The reply to a `chmod` may still be on its way, and a new writer can fail unseen.
+            // The reply to a `chmod` from before the file was open may still be on its way.
             if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
-                files.expect_size_reset(ino.0)?;
+                files.expect_size_reset(ino.0);
             }
             Ok(handle)
         });

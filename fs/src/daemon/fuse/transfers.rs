@@ -121,13 +121,18 @@ impl Fuse {
             }
             Ok(written)
         });
-        send!(reply, written, |(start, length)| match data[..length].last() {
+        let send = move || send!(reply, written, |(_, length)| reply.written(length as u32));
+        match written {
             // An append has landed further on than the kernel thinks.
-            Some(&last_byte) if start > offset => self.later(move |fuse| {
-                fuse.kernel.raise_size(ino, start + length as u64, last_byte);
-                reply.written(length as u32);
-            }),
-            _ => reply.written(length as u32),
-        });
+            Ok((start, length @ 1..)) if start > offset => {
+                let last_byte = data[length - 1];
+                self.later(move |fuse| {
+                    fuse.kernel.raise_size(ino, start + length as u64, last_byte);
+                    send();
+                });
+            }
+            Ok((_, length)) if length == data.len() => send(),
+            _ => self.after_growth(send),
+        }
     }
 }

@@ -8,14 +8,14 @@ use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use libc::timespec;
+use libc::{iocb, timespec};
 use moneta_userlib::internal::Flights;
 use rustix::io::Errno;
 use rustix::thread::futex;
 
 use super::kernel::{self, Event, Id, Ring};
 use super::lock::Lock;
-use super::posting::{self, Numbered};
+use super::posting::{self, MAX_BATCH, Numbered, Source};
 use super::request::{Request, Start};
 
 /// While the kernel has requests, a waiting thread looks for direct ones this often.
@@ -41,6 +41,7 @@ struct State {
     done: VecDeque<Event>,
     /// Empty between calls.
     batch: Flights<Numbered>,
+    source: Option<Source>,
     in_kernel: usize,
     /// Until it has had a request for an array, waits are left wholly to the kernel.
     is_mixed: bool,
@@ -74,7 +75,7 @@ impl Context {
     pub fn destroy(&self) -> c_int {
         if let Some(mut state) = self.state.lock() {
             while state.await_any() {}
-            state.ring = None;
+            (state.ring, state.source) = (None, None);
         }
         self.rouse();
         kernel::destroy(self.id)
@@ -104,11 +105,22 @@ impl Context {
         true
     }
 
-    /// Runs requests whose events are to be posted, as many as the kernel has room for. Returns their number.
-    pub fn run(&self, batch: impl Iterator<Item = Request>, results: &mut [i64]) -> usize {
-        let Some(mut state) = self.state.lock() else { return 0 };
-        let room = state.ring.map_or(0, Ring::room).min(results.len());
-        posting::run(&mut state.batch, batch.take(room), results)
+    /// Runs a batch of the first blocks' requests, and has the kernel post their events. Returns how many
+    /// that were, and `io_submit`'s result for them.
+    ///
+    /// # Safety
+    /// The requests' blocks must be distinct.
+    pub unsafe fn run_and_post(
+        &self,
+        blocks: &[*mut iocb],
+        batch: impl Iterator<Item = Request>,
+    ) -> Option<(usize, c_int)> {
+        let State { ring, batch: flights, source, .. } = &mut *self.state.lock()?;
+        *source = source.take().filter(Source::is_open).or_else(Source::new);
+        let (source, mut results) = (source.as_mut()?, [0; MAX_BATCH]);
+        let count = posting::run(flights, batch.take((*ring)?.room().min(MAX_BATCH)), &mut results);
+        // SAFETY: `Request::new` has found each block writable.
+        (count > 0).then(|| (count, unsafe { source.post(self.id, &blocks[..count], &results) }))
     }
 
     /// Sees the writes that are in the device to their end. The reads' buffers may be gone.

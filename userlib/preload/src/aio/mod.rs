@@ -25,7 +25,7 @@ use context::Context;
 use kernel::{Event, Id, Ring};
 use lock::Lock;
 use pages::{Access, is_good};
-use posting::{MAX_BATCH, Source};
+use posting::MAX_BATCH;
 use request::Request;
 
 /// A process's contexts.
@@ -96,14 +96,9 @@ unsafe fn submit_some(context: &Context, blocks: &[*mut iocb]) -> (usize, c_int)
             let batch = blocks.iter().enumerate().take_while(is_new).map_while(|(_, block)| {
                 request(block).filter(|it| needs_posting(it) && posting::can_post(it.bytes()))
             });
-            let mut results = [0; MAX_BATCH];
-            if let Some(source) = Source::new()
-                && let count @ 1.. = context.run(batch, &mut results)
-            {
-                // SAFETY: the blocks are distinct, and `Request::new` has found each writable.
-                return given(context, count, unsafe {
-                    source.post(context.id, &blocks[..count], &results)
-                });
+            // SAFETY: the batch ends before a block that comes again.
+            if let Some((count, accepted)) = unsafe { context.run_and_post(blocks, batch) } {
+                return given(context, count, accepted);
             }
             1
         }
