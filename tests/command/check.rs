@@ -133,7 +133,7 @@ fn a_damaged_or_newer_image_is_refused_and_never_written() {
         // A newer version has another checksum too.
         (|path| [8, 20].into_iter().for_each(|at| in_file(path, at, 2)), "format version 2"),
         (|path| in_file(path, 66 * 8192 + 800, 1), "wear-levelling records"),
-        (|path| flip_in_array(path, &[8, 64], 1), "format version 3"),
+        (|path| flip_in_array(path, &[8, 64], 2), "format version 3"),
         (|path| flip_in_array(path, &[0, 8192], 2), "neither superblock is valid"),
         (|path| flip_in_array(path, &[8, 8192 + 8], 4), "neither superblock is valid"),
         (|path| flip_in_array(path, &[50, 8192 + 50], 1), "neither superblock is valid"),

@@ -65,22 +65,23 @@ fn extents_end_with_the_metadata_and_come_back_with_a_removal() {
 
 #[test]
 fn open_files_past_16384_go_through_the_kernel() {
+    const FILES: u64 = 256;
     // In a process of its own, or every other test's children would have them all to close.
     if let Some(dir) = child_dir() {
         let limit = getrlimit(Resource::Nofile);
         setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
         let client = Client::attach(File::open(&dir).unwrap()).unwrap();
-        let files: Vec<_> =
-            (0..16_390).map(|_| client.wrap(File::open(dir.join("f")).unwrap())).collect();
+        let open = |index: u64| File::open(dir.join((index % FILES).to_string())).unwrap();
+        let files: Vec<_> = (0..16_390).map(|index| client.wrap(open(index))).collect();
         return files.iter().for_each(|file| assert_eq!(file.read_at(&mut [0; 9], 0).unwrap(), 1));
     }
-    let ((place, daemon, _), test) = (served("4M"), this_test());
-    fs::write(place.path("d/f"), "x").unwrap();
+    let ((place, daemon, _), test) = (served("32M"), this_test());
+    (0..FILES).for_each(|index| fs::write(place.path(&format!("d/{index}")), "x").unwrap());
     succeed(in_child(place.command(&test[0], &[]).args(&test[1..]), &place.path("d")));
     let stats = place.stats();
     assert_eq!(
         (paths(&stats), count(&stats, "kernel_reasons/too_many_files")),
-        ((16_384, 0, 6, 1), 6)
+        ((16_384, 0, 6, FILES), 6)
     );
     daemon.stop();
 }

@@ -183,7 +183,7 @@ fn ask_at_random(hostile: &Hostile, file: &File, random: &mut Rng) {
             u64::MAX >> random.u32(..24),
         ];
         let value = match index {
-            1 => random.u64(..12),
+            1 => random.u64(..14),
             2 if random.bool() => hostile.key(),
             _ => choices[random.usize(..choices.len())],
         };

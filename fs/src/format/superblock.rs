@@ -17,6 +17,7 @@ const MAGIC: [u8; 8] = *b"MONETAFS";
 const VERSION: u64 = 2;
 const KNOWN_VERSIONS: RangeInclusive<u64> = 1..=VERSION;
 const BYTES: usize = MAGIC.len() + 7 * 8 + 4;
+const VERSION_END: usize = MAGIC.len() + 8;
 /// The end of the magic, the version, the sequence number and the two sizes.
 const GEOMETRY_END: usize = MAGIC.len() + 4 * 8;
 /// One is always whole while the other is written. Each has a line of the media to itself.
@@ -186,10 +187,14 @@ impl Superblock {
             |copy: &[u8]| differing_bits(&copy[BYTES - 4..], &current[BYTES - 4..]) > 1;
         let is_behind =
             starts_as(&second, self.sequence.wrapping_sub(1)) || starts_as(&second, self.sequence);
+        // An upgrade can be cut after the version, before the sequence number.
+        let upgraded = Self { version: VERSION, ..*self }.encode();
+        let has_only_version = first[..VERSION_END] == upgraded[..VERSION_END]
+            && first[VERSION_END..] == current[VERSION_END..];
         Ok(match (first[..] == current, second[..] == current) {
             (true, true) => Copies::Agree,
             (true, false) if is_behind && ends_otherwise(&second) => Copies::Interrupted,
-            (false, true) if starts_as(&first, self.sequence + 1) => Copies::Interrupted,
+            (false, true) if has_only_version || starts_as(&first, self.sequence + 1) => Copies::Interrupted,
             _ => Copies::OneIsDamaged,
         })
     }
