@@ -94,3 +94,31 @@ int main(int argc, char **argv) {
     }
     refuse(&mut place.run_on("model", &["./checked", "beyond"]), &["heap-buffer-overflow"]);
 }
+
+#[test]
+fn thread_sanitizer_finds_the_programs_races_and_none_in_the_library() {
+    let source = r#"
+#include <fcntl.h>
+#include <pthread.h>
+#include <unistd.h>
+static int fd, races, shared;
+static void *work(void *slot) {
+    char data[512] = {1};
+    if (races) shared++;
+    for (int i = 0; i < 200; i++) if (pwrite(fd, data, 512, 512 * (long)slot) != 512) _exit(1);
+    return NULL;
+}
+int main(int argc, char **argv) {
+    pthread_t threads[2];
+    races = argc > 1;
+    fd = open("d/f", O_CREAT | O_RDWR, 0600);
+    for (long i = 0; i < 2; i++) pthread_create(&threads[i], NULL, work, (void *)i);
+    for (long i = 0; i < 2; i++) pthread_join(threads[i], NULL);
+}"#;
+    let place = Place::formatted("16M");
+    place.compile("checked", source, &["-fsanitize=thread"]);
+    // It cannot cope with as much address randomisation as recent kernels use.
+    succeed(&mut place.run_on("model", &["setarch", "-R", "./checked"]));
+    assert_eq!(paths(&place.report()), (0, 400, 0, 0));
+    refuse(&mut place.run_on("model", &["setarch", "-R", "./checked", "race"]), &["data race"]);
+}

@@ -194,7 +194,9 @@ impl Superblock {
         Ok(match (first[..] == current, second[..] == current) {
             (true, true) => Copies::Agree,
             (true, false) if is_behind && ends_otherwise(&second) => Copies::Interrupted,
-            (false, true) if has_only_version || starts_as(&first, self.sequence + 1) => Copies::Interrupted,
+            (false, true) if has_only_version || starts_as(&first, self.sequence + 1) => {
+                Copies::Interrupted
+            }
             _ => Copies::OneIsDamaged,
         })
     }

@@ -48,3 +48,10 @@ static END: extern "C" fn() = {
 pub extern "C" fn __asan_default_options() -> *const std::ffi::c_char {
     c"verify_asan_link_order=0".as_ptr()
 }
+
+/// ThreadSanitizer sees this library's copies but not its atomics, and would take each reuse of a tag's
+/// buffer for a race.
+#[unsafe(no_mangle)]
+pub extern "C" fn __tsan_default_suppressions() -> *const std::ffi::c_char {
+    c"race:libmoneta_preload.so\n".as_ptr()
+}
