@@ -4,15 +4,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 use moneta_abi::registers;
-use moneta_driver::typed::suggestion;
+use moneta_config::suggestion;
 use moneta_driver::vfio::{Address, Vfio};
 use moneta_driver::{Clock, Device, Driver, Media};
 use moneta_fabric::{Node, Station};
+use moneta_host::board::{Loaded, load_scratch};
 use moneta_image::Image;
 use moneta_model::Model;
 use moneta_sim::{Rtl, Stress};
-
-use crate::board::contents::{Loaded, load_scratch};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backend {
@@ -44,7 +43,7 @@ fn parse_backend(name: &str) -> Result<Backend, String> {
 }
 
 fn parse_media(name: &str) -> Result<Media, String> {
-    Media::named(name).map_err(|error| error.to_string())
+    moneta_config::media_named(name).map_err(|error| error.to_string())
 }
 
 #[derive(clap::Args, Clone, Debug, Default)]
@@ -132,7 +131,7 @@ impl DeviceOptions {
     }
 
     fn choice(&self) -> Result<(Backend, moneta_sim::Options)> {
-        crate::check_outputs(&[&self.wave, &self.trace])?;
+        moneta_host::files::check_outputs(&[&self.wave, &self.trace])?;
         let choice = self.backend.unwrap_or(Backend::Rtl);
         ensure!(
             choice == Backend::Rtl || !self.needs_gateware(),

@@ -1,12 +1,14 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use moneta_block::nbd::{Export, Listener, Totals};
+use moneta_block::raw::Disk;
+use moneta_block::{Endpoint, ImageDevice, Pcm};
 use moneta_driver::Driver;
-use moneta_fs::{Endpoint, Export, Listener, Totals};
+use moneta_host::signals::Events;
 use moneta_image::Image;
 
 use crate::device::DeviceOptions;
-use crate::signals::Events;
 
 /// Serve a raw array as a network block device, until SIGTERM or Ctrl-C
 #[derive(clap::Args)]
@@ -40,16 +42,17 @@ pub fn parse_endpoint(text: &str) -> Result<Endpoint, &'static str> {
 pub fn main(Arguments { image: path, nbd, read_only, device }: &Arguments) -> Result<()> {
     let events = Events::catching(&[libc::SIGTERM, libc::SIGINT, libc::SIGHUP])?;
     let image = if *read_only { Image::open_to_read(path) } else { Image::open(path) }?;
-    let listener = Listener::bind(nbd, &image, *read_only)
+    let listener = Disk::find(&mut ImageDevice::new(&image), *read_only)
+        .and_then(|disk| Listener::bind(nbd, disk))
         .with_context(|| format!("cannot export {}", path.display()))?;
     let endpoint = listener.endpoint().clone();
     let serve = |driver| {
-        let export = Export::start(listener, driver, events.on_end())?;
-        crate::note(format_args!("serving {} at {endpoint}", path.display()));
+        let export = Export::start(listener, Box::new(Pcm::new(driver)), events.on_end())?;
+        moneta_host::note(format_args!("serving {} at {endpoint}", path.display()));
         events.receiver.recv().ok();
         export.stop()
     };
-    let Totals { requests, flushes, most_in_device } = if *read_only {
+    let Totals { requests, flushes, max_in_device } = if *read_only {
         // A board then has nothing to save.
         serve(Driver::new(device.start(image)?))?
     } else {
@@ -57,8 +60,8 @@ pub fn main(Arguments { image: path, nbd, read_only, device }: &Arguments) -> Re
         let served = serve(running.driver());
         running.finish(served)?
     };
-    crate::note(format_args!(
-        "{requests} requests, {flushes} flushes; at most {most_in_device} commands were in the device at once"
+    moneta_host::note(format_args!(
+        "{requests} requests, {flushes} flushes; at most {max_in_device} commands were in the device at once"
     ));
     Ok(())
 }

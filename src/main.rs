@@ -12,17 +12,13 @@ mod library;
 mod manual;
 mod run;
 mod serve;
-mod signals;
 mod stats;
-mod summary;
 mod top;
 mod verilog;
 
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// A PCIe storage array for fast non-volatile memory, on which programs do I/O with no system call
 #[derive(Parser)]
@@ -55,6 +51,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    moneta_host::log_to_stderr();
     let done = |result: anyhow::Result<()>| result.map(|()| ExitCode::SUCCESS);
     let outcome = match Cli::parse().command {
         Command::Format(arguments) => done(format::main(&arguments)),
@@ -63,7 +60,7 @@ fn main() -> ExitCode {
         Command::Stats(arguments) => done(stats::main(&arguments)),
         Command::Top(arguments) => done(top::main(&arguments)),
         Command::Doctor(_) => doctor::main(),
-        Command::Manual(arguments) => done(manual::main(&arguments)),
+        Command::Manual(arguments) => done(manual::main(&arguments, Cli::command)),
         Command::Check(arguments) => done(check::main(&arguments)),
         Command::Export(arguments) => done(export::main(&arguments)),
         Command::Cluster(arguments) => done(cluster::main(&arguments)),
@@ -74,50 +71,9 @@ fn main() -> ExitCode {
         Command::Verilog(arguments) => done(verilog::main(&arguments)),
     };
     outcome.unwrap_or_else(|error| {
-        note(format_args!("{error:#}"));
+        moneta_host::note(format_args!("{error:#}"));
         ExitCode::FAILURE
     })
-}
-
-/// Refuses to let an output file replace an image.
-fn check_output(path: &Path) -> anyhow::Result<()> {
-    anyhow::ensure!(
-        !moneta_image::is_image(path),
-        "{} is an image. Name another file for the output",
-        path.display()
-    );
-    Ok(())
-}
-
-/// The same for several, which must also differ.
-fn check_outputs(paths: &[&Option<PathBuf>]) -> anyhow::Result<()> {
-    let mut seen = Vec::new();
-    for path in paths.iter().copied().flatten() {
-        check_output(path)?;
-        let whole = std::path::absolute(path)?;
-        anyhow::ensure!(
-            !seen.contains(&whole),
-            "{} is named for two outputs. Give each its own file",
-            path.display()
-        );
-        seen.push(whole);
-    }
-    Ok(())
-}
-
-/// Says something on standard error, if that is still open.
-fn note(message: impl std::fmt::Display) {
-    writeln!(io::stderr(), "moneta: {message}").ok();
-}
-
-/// Prints a result. A reader that has gone, such as `head`, is no error.
-fn print(result: impl std::fmt::Display) -> anyhow::Result<()> {
-    match writeln!(io::stdout(), "{result}") {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            anyhow::bail!("cannot write the output: {error}")
-        }
-        _ => Ok(()),
-    }
 }
 
 #[test]
@@ -130,5 +86,5 @@ fn every_commands_help_has_an_example_that_parses() {
         assert!(Cli::try_parse_from(words.split_whitespace()).is_ok(), "{example}");
         command.get_subcommands().filter(|command| !command.is_hide_set()).for_each(check);
     }
-    check(&<Cli as clap::CommandFactory>::command());
+    check(&Cli::command());
 }

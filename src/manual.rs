@@ -4,7 +4,6 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use clap::CommandFactory;
 use clap_complete::Shell;
 
 /// Write the man pages and the shell completions under a prefix, such as ~/.local
@@ -15,8 +14,8 @@ pub struct Arguments {
     prefix: PathBuf,
 }
 
-pub fn main(Arguments { prefix }: &Arguments) -> Result<()> {
-    let mut command = crate::Cli::command();
+pub fn main(Arguments { prefix }: &Arguments, cli: fn() -> clap::Command) -> Result<()> {
+    let mut command = cli();
     let made = |folder: &str| {
         let folder = prefix.join("share").join(folder);
         fs::create_dir_all(&folder).map(|()| folder)
@@ -31,7 +30,7 @@ pub fn main(Arguments { prefix }: &Arguments) -> Result<()> {
             clap_complete::generate(shell, &mut command, "moneta", &mut script);
             fs::write(made(folder)?.join(file), script)?;
         }
-        clap_mangen::generate_to(crate::Cli::command(), made("man/man1")?)
+        clap_mangen::generate_to(cli(), made("man/man1")?)
     };
     write().with_context(|| {
         format!("cannot write under {}. Name a folder that you own", prefix.display())

@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use moneta_driver::typed::parse_count;
+use moneta_config::parse_count;
 use moneta_hw::Config;
 
 /// Write the core as Verilog, with the top module moneta_core
@@ -37,7 +37,7 @@ pub struct Arguments {
 }
 
 pub fn main(arguments: &Arguments) -> Result<()> {
-    arguments.output.as_deref().map_or(Ok(()), crate::check_output)?;
+    arguments.output.as_deref().map_or(Ok(()), moneta_host::files::check_output)?;
     let mut config = Config::default();
     (config.channels, config.nodes, config.controllers) =
         (arguments.channels, arguments.table_nodes, arguments.controllers);
@@ -47,6 +47,6 @@ pub fn main(arguments: &Arguments) -> Result<()> {
     match &arguments.output {
         Some(path) => std::fs::write(path, verilog)
             .with_context(|| format!("cannot write {}", path.display())),
-        None => crate::print(verilog.trim_end()),
+        None => moneta_host::print(verilog.trim_end()),
     }
 }

@@ -3,7 +3,7 @@
 //! A [`Call`] is an ioctl on a file or directory of the mount, so the kernel tells the daemon which
 //! open it came through. Only what an ioctl cannot carry goes over the daemon's socket.
 
-use crate::memory::{LeaseSlot, Turn};
+use crate::memory::{LeaseSlot, Token};
 
 /// Every message is this many 64-bit words, in the host's byte order. The first is [`MAGIC`].
 const WORDS: usize = 8;
@@ -61,13 +61,13 @@ impl Word for LeaseSlot {
     }
 }
 
-impl Word for Turn {
+impl Word for Token {
     fn pack(self) -> u64 {
         self as u64
     }
 
     fn unpack(word: u64) -> Option<Self> {
-        Self::ALL.into_iter().find(|&turn| turn as u64 == word)
+        Self::ALL.into_iter().find(|&token| token as u64 == word)
     }
 }
 
@@ -137,9 +137,9 @@ messages! {
         9 => Uncached { fills: u64 },
         /// Has no effect, since the kernel learns of all growth. Answered by `Done`.
         10 => NeedsSize,
-        /// Asks for a turn. Answered by `Done`. `EBUSY` leaves such calls to the kernel while the lease
-        /// lasts, and `EAGAIN` means that another process is still using its own turn.
-        11 => TakeTurn { key: u64, lease: u64, turn: Turn },
+        /// Asks for a token. Answered by `Done`. `EBUSY` leaves such calls to the kernel while the lease
+        /// lasts, and `EAGAIN` means that another process is still using its own token.
+        11 => TakeToken { key: u64, lease: u64, token: Token },
         /// Does for every file what `fsync` does. Answered by `Done`.
         12 => SyncAll,
     }
@@ -147,7 +147,7 @@ messages! {
 
 messages! {
     /// What a client asks on the socket. `ticket` shows that it can reach the mount.
-    Request {
+    SocketRequest {
         /// Asks for a channel. Answered by `Attached`, with its memory as a descriptor, and for a
         /// trusted client the device's too. `preload` also frees the channel that the process's preload library had before an `exec`.
         16 => Attach { ticket: u64, preload: bool },

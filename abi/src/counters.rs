@@ -107,9 +107,9 @@ codes! {
         PausesSent = 8,
         /// Pause frames received.
         PausesReceived = 9,
-        /// Pieces read for any node, this one included.
+        /// Fragments read for any node, this one included.
         ServedReads = 10,
-        /// Pieces written or zeroed for any node, this one included.
+        /// Fragments written or zeroed for any node, this one included.
         ServedWrites = 11,
     }
 }

@@ -15,16 +15,18 @@ pub mod media;
 pub mod memory;
 pub mod network;
 pub mod pci;
-#[allow(unsafe_code)]
-mod region;
+pub mod pcm;
 pub mod registers;
+#[allow(unsafe_code)]
+mod shared_memory;
 mod status;
 pub mod table;
+pub mod widths;
 
 pub use command::{Command, Completion, Operation};
 pub use field::Field;
 pub use ids::{ChannelId, Tag};
-pub use region::Region;
+pub use shared_memory::SharedMemory;
 pub use status::Status;
 
 /// The reference clock. Every simulated time assumes it.

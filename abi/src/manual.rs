@@ -4,7 +4,7 @@ use core::fmt::{self, Debug, Display, Formatter};
 
 use crate::command::{self, Control};
 use crate::counters::{ControllerCounter, Counter, NetworkCounter, PortCounter};
-use crate::media::{self, PortOperation};
+use crate::media::PortOperation;
 use crate::network::frame::{self, Kind, Origin};
 use crate::network::{self, Item, Standing};
 use crate::registers::{self, Access, Register};
@@ -96,7 +96,7 @@ impl Display for RegisterPage {
         writeln!(f, "\n## Memory ports")?;
         code_table!(f, PortOperation)?;
         writeln!(f, "\n### Wear-levelling record")?;
-        fields(f, media::record::FIELDS)
+        fields(f, crate::pcm::record::FIELDS)
     }
 }
 

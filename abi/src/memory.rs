@@ -108,10 +108,10 @@ impl FallbackReason {
     }
 }
 
-/// What a lease may do without asking. Each is a bit of [`LeaseSlot::turns`].
+/// What a lease may do without asking. Each is a bit of [`LeaseSlot::tokens`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Turn {
+pub enum Token {
     /// Move the open's offset past a write that is still to be made.
     Claim = 1 << 13,
     /// Seek to the end, which would undo another process's claim.
@@ -120,9 +120,9 @@ pub enum Turn {
     Append = 1 << 15,
 }
 
-impl Turn {
+impl Token {
     pub const ALL: [Self; 3] = [Self::Claim, Self::Seek, Self::Append];
-    /// The bits that count the client's threads that are using a turn.
+    /// The bits that count the client's threads that are using a token.
     pub const USERS: u64 = Self::Claim as u64 - 1;
     /// Above this, the word holds the lease's number.
     pub const LEASE_SHIFT: u32 = 16;
@@ -211,8 +211,8 @@ impl LeaseSlot {
         self.number() + 48
     }
 
-    /// From both: see [`Turn`].
-    pub const fn turns(self) -> usize {
+    /// From both: see [`Token`].
+    pub const fn tokens(self) -> usize {
         self.number() + 56
     }
 }

@@ -1,106 +1,15 @@
 //! Runs a plan on every node of a cluster at once, in lock step round the reference switch.
 
-use std::fmt;
-use std::str::FromStr;
-
 use moneta_abi::command::MAX_CAPACITY;
 use moneta_abi::counters::NetworkCounter;
-use moneta_abi::network::{JUMBO_PIECE_BYTES, MAX_NODES, mtu_for};
-use moneta_driver::cluster::{Cluster, Joining, Member};
-use moneta_driver::typed::parse_choice;
-use moneta_driver::{Backend, Clock, Device};
+use moneta_abi::network::{JUMBO_FRAGMENT_BYTES, mtu_for};
+use moneta_block::{BlockDevice, Pcm};
+use moneta_cluster::{Cluster, ClusterHost, JoinOptions, Member};
+use moneta_driver::{Backend, Clock, Device, Driver};
 use moneta_fabric::{Fabric, Node, Station};
 use moneta_image::Image;
-use serde::Serialize;
 
-use crate::{Error, Plan, Report};
-
-/// Whose data a node's requests go to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Placement {
-    Local,
-    /// Every other node's, equally.
-    Remote,
-    /// Every node's, its own included.
-    Uniform,
-}
-
-impl FromStr for Placement {
-    type Err = String;
-
-    fn from_str(name: &str) -> Result<Self, String> {
-        let placements =
-            [("local", Self::Local), ("remote", Self::Remote), ("uniform", Self::Uniform)];
-        parse_choice(name, "placements", &placements)
-    }
-}
-
-#[derive(Clone, Copy, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Spread {
-    pub nodes: usize,
-    pub placement: Placement,
-    pub mirror: bool,
-    pub mtu: u64,
-    /// The share of frames that the switch loses.
-    pub loss: f64,
-}
-
-impl Spread {
-    pub fn new(nodes: usize, placement: Placement) -> Self {
-        Self { nodes, placement, mirror: false, mtu: 1500, loss: 0.0 }
-    }
-
-    /// The regions that each node uses.
-    pub(crate) fn targets(self) -> Result<Vec<Vec<u64>>, Error> {
-        let (nodes, least) = (
-            self.nodes as u64,
-            1 + usize::from(self.mirror || self.placement == Placement::Remote),
-        );
-        if !(least..=MAX_NODES).contains(&self.nodes) {
-            return Err(Error::Workload(format!(
-                "this load cannot run on {nodes} nodes. Give {least} to {MAX_NODES}"
-            )));
-        }
-        let steps = match self.placement {
-            Placement::Local => 0..1,
-            Placement::Remote => 1..nodes,
-            Placement::Uniform => 0..nodes,
-        };
-        Ok((0..nodes)
-            .map(|node| steps.clone().map(|step| (node + step) % nodes).collect())
-            .collect())
-    }
-}
-
-/// The counts are of all nodes together, over the whole run.
-#[derive(Clone, Copy, Debug, Serialize)]
-#[non_exhaustive]
-pub struct ClusterReport {
-    #[serde(flatten)]
-    pub spread: Spread,
-    pub frames: u64,
-    pub retransmissions: u64,
-    pub pauses: u64,
-}
-
-impl fmt::Display for ClusterReport {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            spread: Spread { nodes, placement, mirror, mtu, .. },
-            frames,
-            retransmissions,
-            pauses,
-        } = self;
-        let (placement, mirrored) =
-            (format!("{placement:?}").to_lowercase(), if *mirror { ", mirrored" } else { "" });
-        write!(
-            f,
-            "{nodes} nodes, {placement}{mirrored}, MTU {mtu}: {frames} frames, {retransmissions} sent again, {pauses} pauses"
-        )
-    }
-}
+use crate::{ClusterReport, Error, Plan, Report, Spread};
 
 impl Plan {
     /// Runs a plan that has a [`Spread`], on scratch images of at least `bytes`. `node` powers up each
@@ -123,21 +32,23 @@ impl Plan {
         for (port, image) in images.into_iter().enumerate() {
             fabric.plug(port, node(image, Station { cluster: cluster.number, node: port })?);
         }
-        let mut devices = (0..spread.nodes)
-            .map(|port| drive(fabric.host(port)))
+        let drivers = (0..spread.nodes)
+            .map(|port| drive(fabric.host(port)).map(Driver::new))
             .collect::<Result<Vec<_>, E>>()?;
 
         // Every member of a shared cluster may do I/O, so one host can watch over it for all.
-        let mut joining = Joining::default();
+        let mut joining = JoinOptions::default();
         joining.format = true;
-        devices[0].join(&cluster, joining).map_err(Error::from)?;
+        drivers[0].lock().join(&cluster, joining).map_err(Error::from)?;
         fabric.switch(|switch| switch.faults.loss = spread.loss);
+        let mut arrays: Vec<Pcm> = drivers.iter().cloned().map(Pcm::new).collect();
+        let mut devices: Vec<_> = arrays.iter_mut().map(|it| it as &mut dyn BlockDevice).collect();
         let mut report = self.run_on(&mut devices)?;
 
-        let mut total = |counter| {
-            devices
-                .iter_mut()
-                .map(|device| device.network_counter(counter))
+        let total = |counter| {
+            drivers
+                .iter()
+                .map(|driver| driver.lock().network_counter(counter))
                 .sum::<Result<u64, _>>()
                 .map_err(Error::from)
         };
@@ -160,7 +71,8 @@ impl Plan {
         let shape = moneta_image::shape_for(bytes.max(needed), controllers)?;
         let member = |node: usize| Member { name: node.to_string(), bytes: shape.capacity() };
         let mut cluster = Cluster::new(1, (0..spread.nodes).map(member).collect());
-        (cluster.mirror, cluster.jumbo) = (spread.mirror, spread.mtu >= mtu_for(JUMBO_PIECE_BYTES));
+        (cluster.mirror, cluster.jumbo) =
+            (spread.mirror, spread.mtu >= mtu_for(JUMBO_FRAGMENT_BYTES));
 
         let mut images =
             (0..spread.nodes).map(|_| Image::scratch(shape)).collect::<Result<Vec<_>, _>>()?;

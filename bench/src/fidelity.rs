@@ -1,6 +1,7 @@
 //! How close the times that the model computes are to the gateware's.
 
 use moneta_abi::media::MAX_CONTROLLERS;
+use moneta_block::Pcm;
 use moneta_driver::{Backend, BackendError, Device, Media};
 use moneta_image::Image;
 use moneta_model::Model;
@@ -41,5 +42,5 @@ fn run<B: Backend + 'static>(
 ) -> Result<Report, Error> {
     let backend = start(plan.image(0, MAX_CONTROLLERS)?)
         .map_err(|error| moneta_driver::Error::Stopped(error.to_string()))?;
-    plan.run(&mut Device::open(Box::new(backend), &Media::default())?)
+    plan.run(&mut Pcm::from(Device::open(Box::new(backend), &Media::default())?))
 }

@@ -13,13 +13,14 @@ mod plan;
 mod report;
 mod runner;
 mod scratch;
+mod spread;
 mod table;
 mod workload;
 
-pub use cluster::{ClusterReport, Placement, Spread};
 pub use fidelity::Fidelity;
 pub use plan::Plan;
-pub use report::{JobReport, Report};
+pub use report::{ClusterReport, JobReport, Report};
+pub use spread::{Placement, Spread};
 pub use table::Tables;
 pub use workload::{Job, Pattern, Workload};
 
@@ -30,6 +31,10 @@ pub enum Error {
     Workload(String),
     #[error(transparent)]
     Device(#[from] moneta_driver::Error),
+    #[error(transparent)]
+    Block(#[from] moneta_block::Error),
+    #[error(transparent)]
+    Cluster(#[from] moneta_cluster::ClusterError),
     #[error(transparent)]
     Image(#[from] moneta_image::ImageError),
     #[error("the device ended a request at {address:#x} with {status:?}. {}", status.meaning())]

@@ -11,15 +11,15 @@ use moneta_image::{Image, ImageError};
 use crate::{Error, Job, Workload};
 
 const DEFAULT_EXTENTS: usize = 1000;
-const MOST_EXTENTS: usize = 1 << 20;
+const MAX_EXTENTS: usize = 1 << 20;
 /// Requests of a channel go to at most this much data, unless its depth needs more. With large
 /// requests, the rest of its extents are single blocks that only fill its tree.
 const DATA_PER_CHANNEL: u64 = 128 << 20;
 const DATA_FOR_LARGE_REQUESTS: u64 = 8 << 20;
 /// The image is in memory.
-const MOST_DATA: u64 = 4 << 30;
+const MAX_DATA: u64 = 4 << 30;
 /// Requests smaller than this are spread this far apart.
-const LEAST_STRIDE: u64 = 512;
+const MIN_STRIDE: u64 = 512;
 
 /// One channel's part of the image: places of `job.bs` bytes that its requests go to.
 #[derive(Clone, Debug)]
@@ -40,7 +40,7 @@ pub(crate) struct Area {
 
 impl Area {
     fn new(job: Job, job_index: usize, first_block: u64, extents: u64, adjacent: bool) -> Self {
-        let stride = job.bs.max(LEAST_STRIDE);
+        let stride = job.bs.max(MIN_STRIDE);
         let budget = if stride > BLOCK_BYTES { DATA_FOR_LARGE_REQUESTS } else { DATA_PER_CHANNEL };
         let used_extents = extents.min(budget / stride.max(BLOCK_BYTES));
         // A write keeps other requests away from its place, so there must be enough free ones.
@@ -101,11 +101,6 @@ impl Area {
         let blocks = self.extent(place / self.places_per_extent());
         blocks.start as u32..blocks.end as u32
     }
-
-    /// The tags that the channel uses, far enough apart for their data.
-    pub fn tags(&self) -> impl Iterator<Item = Tag> + use<> {
-        Tag::all().step_by(slices(self.job.bs)).take(self.job.iodepth)
-    }
 }
 
 fn slices(bytes: u64) -> usize {
@@ -158,10 +153,10 @@ impl Plan {
             return refuse("there is nothing to measure in 0 requests. Give at least 1".into());
         }
         let extents = workload.extents.unwrap_or(DEFAULT_EXTENTS.min(MAX_NODES / channels));
-        if extents == 0 || extents > MOST_EXTENTS / channels {
+        if extents == 0 || extents > MAX_EXTENTS / channels {
             return refuse(format!(
                 "{extents} extents are not possible. Give 1 to {}",
-                MOST_EXTENTS / channels
+                MAX_EXTENTS / channels
             ));
         }
 
@@ -179,7 +174,7 @@ impl Plan {
         }
         let data: u64 =
             areas.iter().map(|area| area.used_extents * area.extent_blocks * BLOCK_BYTES).sum();
-        if data > MOST_DATA {
+        if data > MAX_DATA {
             return refuse(format!(
                 "this needs {} MiB of memory. Use fewer channels or smaller requests",
                 data >> 20

@@ -6,10 +6,11 @@ use hdrhistogram::Histogram;
 use moneta_abi::ChannelId;
 use moneta_abi::counters::{ControllerCounter, Counter};
 use moneta_abi::media::{LINE_BYTES, WORD_BYTES};
-use moneta_driver::{Clock, Counters, Device, Lateness, Percentiles};
+use moneta_block::DeviceInfo;
+use moneta_driver::{Clock, Counters, Lateness, Percentiles};
 use serde::Serialize;
 
-use crate::{Job, Pattern, Plan, Workload};
+use crate::{Job, Pattern, Plan, Spread, Workload};
 
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -53,8 +54,36 @@ pub struct Report {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lateness: Option<Lateness>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub cluster: Option<crate::ClusterReport>,
+    pub cluster: Option<ClusterReport>,
     pub jobs: Vec<JobReport>,
+}
+
+/// The counts are of all nodes together, over the whole run.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ClusterReport {
+    #[serde(flatten)]
+    pub spread: Spread,
+    pub frames: u64,
+    pub retransmissions: u64,
+    pub pauses: u64,
+}
+
+impl fmt::Display for ClusterReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            spread: Spread { nodes, placement, mirror, mtu, .. },
+            frames,
+            retransmissions,
+            pauses,
+        } = self;
+        let (placement, mirrored) =
+            (format!("{placement:?}").to_lowercase(), if *mirror { ", mirrored" } else { "" });
+        write!(
+            f,
+            "{nodes} nodes, {placement}{mirrored}, MTU {mtu}: {frames} frames, {retransmissions} sent again, {pauses} pauses"
+        )
+    }
 }
 
 /// A node, and one of its channels.
@@ -119,7 +148,7 @@ impl Tally {
     pub fn report(
         &self,
         plan: &Plan,
-        device: &Device,
+        device: &DeviceInfo,
         counters: &Counters,
         wall: Duration,
     ) -> Report {
@@ -151,15 +180,15 @@ impl Tally {
         let ratio = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
         // A move writes a line and a record.
         let moves = counters.all_controllers(ControllerCounter::GapMoves);
-        let rows_per_move = LINE_BYTES / device.media().row_bytes() + 1;
+        let rows_per_move = LINE_BYTES / device.media.row_bytes() + 1;
         let row_writes = counters.all_controllers(ControllerCounter::RowWrites);
-        let clock_hz = device.geometry().clock_hz as f64;
-        let is_simulated = device.clock() == Clock::Simulated;
+        let clock_hz = device.geometry.clock_hz as f64;
+        let is_simulated = device.clock == Clock::Simulated;
         Report {
-            backend: device.backend_name(),
-            clock: device.clock(),
-            media: device.media().name().to_owned(),
-            controllers: device.geometry().controllers,
+            backend: device.backend,
+            clock: device.clock,
+            media: device.media.name().to_owned(),
+            controllers: device.geometry.controllers,
             extents: plan.extents,
             ops: self.ops(),
             iops: jobs.iter().map(|job| job.iops).sum(),

@@ -56,3 +56,8 @@ impl fmt::Display for Tables {
         self.not_run.iter().try_for_each(|what| write!(f, "\n\nNOT RUN: {what}"))
     }
 }
+
+/// The median of each column.
+pub fn medians(rows: &[Vec<f64>]) -> Vec<f64> {
+    (0..rows[0].len()).map(|column| median(rows.iter().map(|row| row[column]).collect())).collect()
+}

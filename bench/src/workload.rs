@@ -1,7 +1,7 @@
 use std::str::FromStr;
 
 use moneta_abi::Completion;
-use moneta_driver::typed::parse_choice;
+use moneta_config::parse_choice;
 
 /// An access pattern, under fio's name for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]

@@ -1,18 +1,74 @@
-//! Both clocks here are computed, so the figures are the same on every run.
+//! The model's times against the gateware's. Both clocks are computed, so the figures are the same on
+//! every run.
 
-use moneta_bench::{Fidelity, Pattern};
+use moneta_abi::registers::GAP_INTERVAL;
+use moneta_bench::Pattern::{self, RandRead, RandRw, RandWrite};
+use moneta_bench::{Fidelity, Job, Plan, Report, Workload};
+use moneta_block::Pcm;
+use moneta_driver::{Backend, Device, Media};
+use moneta_model::Model;
+use moneta_sim::Rtl;
 
-#[test]
-fn the_model_computes_times_within_a_tenth_of_the_gatewares() {
-    let mut apart = Vec::new();
-    for rw in [Pattern::RandRead, Pattern::RandWrite] {
-        for bs in Fidelity::SIZES {
+/// A range contains no NaN, so a figure that is missing on both sides fails too.
+#[track_caller]
+fn assert_within_a_tenth(what: &str, [rtl, model]: [f64; 2]) {
+    println!("{what}: {rtl:.0} on the gateware, {model:.0} on the model");
+    assert!((0.9..=1.1).contains(&(model / rtl)), "{what}: {model} against {rtl}");
+}
+
+fn check_sizes(sizes: &[u64]) {
+    for rw in [RandRead, RandWrite] {
+        for &bs in sizes {
             let Fidelity { latency_ns, iops, .. } = Fidelity::measure(rw, bs).unwrap();
-            println!("{rw:?} {bs}: {latency_ns:?} ns, {iops:.0?} a second");
-            if [latency_ns, iops].iter().any(|[rtl, model]| (model / rtl - 1.0).abs() > 0.1) {
-                apart.push((rw, bs));
-            }
+            assert_within_a_tenth(&format!("{rw:?} {bs}, latency"), latency_ns);
+            assert_within_a_tenth(&format!("{rw:?} {bs}, rate"), iops);
         }
     }
-    assert_eq!(apart, []);
+}
+
+#[test]
+fn latency_and_rate_agree_for_small_and_large_requests() {
+    check_sizes(&[512, 4096, 64 << 10]);
+}
+
+#[test]
+#[ignore = "long: run by scripts/test --full"]
+fn latency_and_rate_agree_at_every_size() {
+    check_sizes(&Fidelity::SIZES);
+}
+
+fn on_both(job: Job, ops: u64, gap_interval: u64) -> [Report; 2] {
+    let plan = Plan::new(Workload::new(job, ops)).unwrap();
+    let image = || plan.image(0, 8).unwrap();
+    let backends: [Box<dyn Backend>; 2] = [
+        Box::new(Rtl::new(image(), &Default::default()).unwrap()),
+        Box::new(Model::computing(image()).unwrap()),
+    ];
+    backends.map(|backend| {
+        let mut device = Device::open(backend, &Media::default()).unwrap();
+        device.store(GAP_INTERVAL, gap_interval);
+        plan.run(&mut Pcm::from(device)).unwrap()
+    })
+}
+
+fn check_rate(rw: Pattern, bs: u64, iodepth: usize, gap_interval: u64) -> [Report; 2] {
+    let reports = on_both(Job { rw, bs, iodepth, channels: 2 }, 400, gap_interval);
+    let what = format!("{rw:?} {bs} at depth {iodepth}, a gap move in {gap_interval}");
+    assert_within_a_tenth(&what, reports.each_ref().map(|report| report.iops));
+    reports
+}
+
+#[test]
+fn mixed_traffic_agrees() {
+    for (bs, iodepth) in [(512, 32), (4096, 1), (4096, 32)] {
+        check_rate(RandRw, bs, iodepth, 256);
+    }
+}
+
+#[test]
+fn traffic_agrees_while_the_gaps_move() {
+    for (rw, iodepth) in [(RandWrite, 1), (RandWrite, 32), (RandRw, 4)] {
+        let reports = check_rate(rw, 4096, iodepth, 8);
+        assert!(reports.iter().all(|report| report.levelling_writes > 0.15));
+    }
 }

@@ -3,6 +3,7 @@
 
 use moneta_bench::Pattern::{self, RandRead, RandRw, RandWrite};
 use moneta_bench::{Error, Job, Plan, Report, Workload};
+use moneta_block::Pcm;
 use moneta_driver::{Device, Media};
 use moneta_image::Image;
 use moneta_sim::Rtl;
@@ -22,9 +23,8 @@ fn load(rw: Pattern, bs: u64, iodepth: usize, channels: usize, ops: u64) -> Work
 }
 
 fn run_on(plan: &Plan, image: Image, media: &Media) -> Result<Report, Error> {
-    plan.run(
-        &mut Device::open(Box::new(Rtl::new(image, &Default::default()).unwrap()), media).unwrap(),
-    )
+    let rtl = Rtl::new(image, &Default::default()).unwrap();
+    plan.run(&mut Pcm::from(Device::open(Box::new(rtl), media).unwrap()))
 }
 
 fn run_with(workload: Workload, media: &Media) -> Report {
@@ -125,7 +125,7 @@ fn slow_media_hides_behind_the_link() {
         [(RandRead, READ_4K_LIMIT), (RandWrite, WRITE_4K_LIMIT), (RandRw, MIXED_4K_LIMIT)]
     {
         for (ns, share) in [(1000, 0.95), (4000, 0.80)] {
-            let media = Media::from_toml(&format!("read_ns = {ns}\nwrite_ns = {ns}")).unwrap();
+            let media = Media::new("slow", ns.into(), ns.into()).unwrap();
             assert!(run_with(load(rw, 4096, 64, 4, 800), &media).iops > share * limit);
         }
     }

@@ -1,3 +1,4 @@
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
@@ -27,7 +28,9 @@ pub struct Progress {
     pub idle: bool,
 }
 
-/// A way to reach a device: what a PCIe driver gets from its bus, and no more.
+/// A way to reach a device. Commands and data pass only through `store`, `load`, `map` and `poll`, which
+/// are what a PCIe driver gets from its bus. The other methods are for clocks, figures, and the file
+/// that holds a simulated device's media.
 pub trait Backend: Send {
     /// As the user gives it to `--backend`.
     fn name(&self) -> &'static str;
@@ -58,6 +61,16 @@ pub trait Backend: Send {
 
     /// Makes every completed write survive a crash of the host.
     fn flush(&mut self) -> Result<(), BackendError>;
+
+    /// Gives the host's disk back the space of the zeros in a range of the array. It changes no byte.
+    fn deallocate(&mut self, _range: Range<u64>) -> Result<(), BackendError> {
+        Ok(())
+    }
+
+    /// The parts of a range that are known to be zeros and to take no space, in order.
+    fn holes(&mut self, _range: Range<u64>) -> Result<Vec<Range<u64>>, BackendError> {
+        Ok(Vec::new())
+    }
 
     /// False if `poll` can never tell that the device is idle.
     fn sees_idleness(&self) -> bool {

@@ -8,9 +8,18 @@ use moneta_abi::{ChannelId, Command, Operation, Status, Tag, memory};
 use rustix::thread::futex;
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::{ChannelMemory, Doorbells};
+use crate::ChannelMemory;
 
-const LONGEST_WAIT_NS: u64 = 10_000_000_000;
+const MAX_WAIT_NS: u64 = 10_000_000_000;
+
+/// Who rings a channel's doorbells.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Doorbells {
+    /// A client, through the slots in the channel's memory.
+    Relayed,
+    /// The driver's caller, with `Device::ring`. The results come from `Device::take_done`.
+    Local,
+}
 
 /// A command that has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,7 +126,7 @@ impl Channel {
                 let now = clock_gettime(ClockId::Monotonic);
                 (now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64)
                     .saturating_sub(since)
-                    .min(LONGEST_WAIT_NS)
+                    .min(MAX_WAIT_NS)
             }
         }
     }

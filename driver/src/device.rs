@@ -1,7 +1,9 @@
 //! A device and its channels. Nothing here has a thread: time passes only in [`Device::step`], which
 //! every wait calls, so clients are served even while the driver waits for something of its own.
 
+use std::any::Any;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -11,13 +13,11 @@ use moneta_abi::media::Wear;
 use moneta_abi::registers::{self, Register, channel_probe, channel_setup, geometry, id};
 use moneta_abi::{ChannelId, Command, Tag, memory};
 
-use crate::channel::{Channel, Done, Usage};
-use crate::cluster::Membership;
+use crate::back_off::BackOff;
+use crate::channel::{Channel, Done, Doorbells, Usage};
 use crate::permissions::Permissions;
-use crate::relay::Rota;
-use crate::rest::Rest;
+use crate::rate_limiter::RateLimiter;
 use crate::stopwatch::Stopwatch;
-use crate::watchdog::Watchdog;
 use crate::{Backend, BackendError, ChannelMemory, Clock, Error, Media, Result};
 
 /// A relay that has a core takes a doorbell well within this.
@@ -56,20 +56,57 @@ fn reference_hz() -> u64 {
     moneta_abi::CLOCK_HZ
 }
 
-/// Who rings a channel's doorbells.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Doorbells {
-    /// A client, through the slots in the channel's memory.
-    Relayed,
-    /// The driver's caller, with [`Device::ring`]. The results come from [`Device::take_done`].
-    Local,
-}
-
 pub struct OpenChannel {
     pub id: ChannelId,
     pub memory: Arc<ChannelMemory>,
     /// A sealed memfd that holds this channel's memory and nothing else.
     pub descriptor: OwnedFd,
+}
+
+/// What `watchdog.rs` remembers between steps.
+#[derive(Default)]
+pub(crate) struct Watchdog {
+    pub events: u64,
+    /// Since `events` last changed.
+    pub quiet: Stopwatch,
+    pub probed_at_ns: u64,
+}
+
+/// Software that runs on the driver's thread and shares its channel, such as a host's membership of a
+/// cluster. The device does not call it again while one of its methods runs.
+pub trait Supervisor: Any + Send {
+    /// Called at each step. Returns whether it has work for the device.
+    fn tend(&mut self, device: &mut Device) -> Result<bool>;
+
+    /// Makes the next `tend` do its periodic work, even if the device's clock has stood still.
+    fn wake(&mut self);
+
+    /// Takes the place of the back end's flush.
+    fn flush(&mut self, device: &mut Device) -> Result<()>;
+
+    /// One of the driver's own writes has failed, so its caller no longer knows what the media holds.
+    fn write_failed(&mut self, device: &mut Device) -> Error;
+}
+
+/// How a device differs while it has a [`Supervisor`].
+pub struct Supervision {
+    /// The ranges of addresses that commands can name.
+    pub ranges: Vec<Range<u64>>,
+    /// How much longer than usual a command may take.
+    pub extra_timeout_ns: u64,
+    /// How often the supervisor must be woken while the device is idle.
+    pub idle_interval: Duration,
+    /// This tag of the driver's channel, and those above it, are the supervisor's.
+    pub first_tag: Tag,
+    /// Called if the device stops.
+    pub on_stop: fn(&mut Device),
+}
+
+/// A bounded wait for the device, which its caller takes a step at a time.
+pub struct Wait {
+    timeout_ns: u64,
+    waited: Stopwatch,
+    is_busy: bool,
 }
 
 pub struct Device {
@@ -78,9 +115,9 @@ pub struct Device {
     media: Media,
     pub(crate) channels: BTreeMap<ChannelId, Channel>,
     pub(crate) permissions: Permissions,
-    pub(crate) relayed: Rota,
+    pub(crate) relayed: RateLimiter,
     pub(crate) relay_awake: bool,
-    pub(crate) rest: Rest,
+    pub(crate) back_off: BackOff,
     /// A client has had a command in the device since the relay last cleared this.
     pub(crate) relayed_any: bool,
     spare_cores: usize,
@@ -88,9 +125,8 @@ pub struct Device {
     pub(crate) done: Vec<Done>,
     pub(crate) own_latency_ns: u64,
     pub(crate) watchdog: Watchdog,
-    pub(crate) membership: Option<Box<Membership>>,
-    /// The longest that a request can wait for other nodes. 0 outside a cluster.
-    pub(crate) cluster_patience_ns: u64,
+    pub(crate) supervisor: Option<Box<dyn Supervisor>>,
+    pub(crate) supervision: Option<Supervision>,
     stopped: Option<String>,
 }
 
@@ -122,17 +158,17 @@ impl Device {
             media: media.clone(),
             channels: BTreeMap::new(),
             permissions: Permissions::new(geometry.nodes),
-            relayed: Rota::default(),
+            relayed: RateLimiter::default(),
             relay_awake: false,
-            rest: Rest::default(),
+            back_off: BackOff::default(),
             relayed_any: false,
             spare_cores: std::thread::available_parallelism().map_or(0, |cores| cores.get() - 1),
             spin: Duration::ZERO,
             done: Vec::new(),
             own_latency_ns: 0,
             watchdog: Watchdog::default(),
-            membership: None,
-            cluster_patience_ns: 0,
+            supervisor: None,
+            supervision: None,
             stopped: None,
         };
 
@@ -188,6 +224,11 @@ impl Device {
         self.backend.store(register.offset, value);
     }
 
+    /// Stores to one word of a register that has several.
+    pub fn store_word(&mut self, register: Register, index: usize, value: u64) {
+        self.backend.store(register.at(index), value);
+    }
+
     /// Reads registers by their offsets in the BAR.
     pub fn load(&mut self, offsets: &[u64]) -> Result<Vec<u64>> {
         self.using_backend(|backend| backend.load(offsets))
@@ -195,10 +236,18 @@ impl Device {
 
     /// Makes every completed write survive a crash of the host.
     pub fn flush(&mut self) -> Result<()> {
-        match self.membership {
-            Some(_) => self.flush_cluster(),
-            None => self.using_backend(|backend| backend.flush()),
-        }
+        self.call_supervisor(|supervisor, device| supervisor.flush(device))
+            .unwrap_or_else(|| self.using_backend(|backend| backend.flush()))
+    }
+
+    /// Gives the host's disk back the space of the zeros in a range, if the media is a file.
+    pub fn deallocate(&mut self, range: Range<u64>) -> Result<()> {
+        self.using_backend(|backend| backend.deallocate(range))
+    }
+
+    /// The parts of a range that are known to be zeros, and to take no space on the host's disk.
+    pub fn holes(&mut self, range: Range<u64>) -> Result<Vec<Range<u64>>> {
+        self.using_backend(|backend| backend.holes(range))
     }
 
     fn using_backend<T>(
@@ -212,10 +261,10 @@ impl Device {
     }
 
     /// Gives the device up, and tells every client.
-    pub(crate) fn stop(&mut self, reason: String) -> Error {
+    pub fn stop(&mut self, reason: String) -> Error {
         self.channels.values().for_each(Channel::announce_closed);
-        if self.cluster_patience_ns > 0 {
-            self.store(registers::CLAIM, 0);
+        if let Some(on_stop) = self.supervision.as_ref().map(|it| it.on_stop) {
+            on_stop(self);
         }
         Error::Stopped(self.stopped.get_or_insert(reason).clone())
     }
@@ -289,7 +338,7 @@ impl Device {
             return Ok(());
         };
         let (mut left, last_event) = (state.pending_writes(), state.events + 4 * Tag::COUNT as u64);
-        let (limit_ns, mut waited) = (self.patience_ns(1), Stopwatch::start(self.now_ns()));
+        let (limit_ns, mut waited) = (self.timeout_ns(1), Stopwatch::start(self.now_ns()));
         while left != 0 && self.step()? && !waited.exceeds(limit_ns, self.now_ns()) {
             let state = &self.channels[&channel];
             left &= state.pending_writes();
@@ -340,15 +389,17 @@ impl Device {
 
     /// The commands of local channels that have ended since the last call.
     pub fn take_done(&mut self) -> Vec<Done> {
-        let is_repairs =
-            |done: &Done| self.membership.is_some() && done.channel == ChannelId::DRIVER;
-        self.done.extract_if(.., |done| !is_repairs(done)).collect()
+        let is_supervisors =
+            |done: &Done| self.supervisor.is_some() && done.channel == ChannelId::DRIVER;
+        self.done.extract_if(.., |done| !is_supervisors(done)).collect()
     }
 
     /// Relays doorbells, lets the device run a little, and passes on what it finished. Returns
     /// whether it has more to do.
     pub fn step(&mut self) -> Result<bool> {
-        let is_repairing = self.membership.is_some() && self.tend_cluster()?;
+        let supervisor_is_busy = self
+            .call_supervisor(|supervisor, device| supervisor.tend(device))
+            .unwrap_or(Ok(false))?;
         let doorbells_left = self.relayed.relay(&mut self.channels, &mut *self.backend);
         if !self.backend.sees_idleness() {
             for state in self.channels.values_mut().filter(|state| state.is_mapped) {
@@ -372,7 +423,7 @@ impl Device {
             // A client has cleared these statuses unseen, or the device dropped their doorbells.
             self.channels.values_mut().for_each(|state| state.outstanding = 0);
         }
-        Ok(busy || is_repairing)
+        Ok(busy || supervisor_is_busy)
     }
 
     pub(crate) fn reap(&mut self) {
@@ -405,8 +456,8 @@ impl Device {
 
     /// It never does in simulation, where a request outlasts a time slice, nor while it must watch for
     /// the interrupts of commands that it has not seen.
-    pub(crate) fn relay_rests(&self) -> bool {
-        self.rest.lasts(Instant::now())
+    pub(crate) fn relay_backs_off(&self) -> bool {
+        self.back_off.lasts(Instant::now())
             && self.clock() == Clock::Wall
             && !self.channels.values().any(|state| state.is_mapped)
     }
@@ -427,12 +478,13 @@ impl Device {
     }
 
     /// The longest that some commands can take, one after another.
-    pub(crate) fn patience_ns(&self, commands: usize) -> u64 {
+    pub fn timeout_ns(&self, commands: usize) -> u64 {
         // The longest request may be ahead on every physical tag, and waiting in every channel.
         let backlog_ns =
             (Tag::COUNT + self.channels.len()) as u64 * self.media.longest_request_ns();
         let scheduling_ns = if self.clock() == Clock::Wall { 10_000_000_000 } else { 0 };
-        commands as u64 * backlog_ns + scheduling_ns + self.cluster_patience_ns
+        let extra_ns = self.supervision.as_ref().map_or(0, |it| it.extra_timeout_ns);
+        commands as u64 * backlog_ns + scheduling_ns + extra_ns
     }
 
     /// As `wait`, with the time for several commands one after another.
@@ -442,15 +494,25 @@ impl Device {
         what: &str,
         mut finished: impl FnMut(&mut Self) -> Result<bool>,
     ) -> Result<()> {
-        let (patience_ns, mut waited) =
-            (self.patience_ns(commands), Stopwatch::start(self.now_ns()));
-        let mut busy = true;
+        let mut wait = self.start_wait(commands);
         while !finished(self)? {
-            if !busy || waited.exceeds(patience_ns, self.now_ns()) {
-                return Err(self.stop(format!("it did not {what}")));
-            }
-            busy = self.step()? || !self.backend.sees_idleness();
+            self.continue_wait(&mut wait, what)?;
         }
+        Ok(())
+    }
+
+    /// Starts a wait that allows for this many commands, one after another.
+    pub fn start_wait(&self, commands: usize) -> Wait {
+        let waited = Stopwatch::start(self.now_ns());
+        Wait { timeout_ns: self.timeout_ns(commands), waited, is_busy: true }
+    }
+
+    /// Takes one step. It stops the device instead if that has gone idle, or if the time is up.
+    pub fn continue_wait(&mut self, wait: &mut Wait, what: &str) -> Result<()> {
+        if !wait.is_busy || wait.waited.exceeds(wait.timeout_ns, self.now_ns()) {
+            return Err(self.stop(format!("it did not {what}")));
+        }
+        wait.is_busy = self.step()? || !self.backend.sees_idleness();
         Ok(())
     }
 }

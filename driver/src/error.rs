@@ -19,6 +19,4 @@ pub enum Error {
     Memory(std::io::Error),
     #[error("{0}")]
     Mapping(crate::BackendError),
-    #[error(transparent)]
-    Cluster(#[from] crate::cluster::ClusterError),
 }

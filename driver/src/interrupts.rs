@@ -12,7 +12,7 @@ use crate::{Device, Result};
 /// Errors are read this many at a time, and at most as many as the queue holds. Any that came later
 /// have raised another interrupt.
 const ERRORS_AT_ONCE: usize = 8;
-const MOST_ERRORS: usize = 256;
+const MAX_ERRORS: usize = 256;
 
 fn set_bits(word: u64) -> impl Iterator<Item = usize> {
     (0..64).filter(move |bit| word >> bit & 1 == 1)
@@ -35,7 +35,7 @@ impl Device {
         }
 
         if interrupt_cause::ERRORS.get(cause) == 1 {
-            for _ in 0..MOST_ERRORS / ERRORS_AT_ONCE {
+            for _ in 0..MAX_ERRORS / ERRORS_AT_ONCE {
                 let errors = self.load(&[ERROR_QUEUE.offset; ERRORS_AT_ONCE])?;
                 for &error in errors.iter().filter(|&&error| error != 0) {
                     let channel = ChannelId::new(error_queue::CHANNEL.get(error) as usize);

@@ -1,9 +1,9 @@
 //! The trusted half of the host software. It owns the device, through a [`Backend`]: it hands out
 //! channels, keeps their permission trees, and relays their doorbells and interrupts.
 
+mod back_off;
 mod backend;
 mod channel;
-pub mod cluster;
 mod counters;
 mod device;
 mod energy;
@@ -16,19 +16,17 @@ mod memory;
 mod own_io;
 mod percentiles;
 mod permissions;
+mod rate_limiter;
 mod relay;
-mod rest;
-mod shared;
 mod stopwatch;
-#[doc(hidden)]
-pub mod typed;
+mod supervision;
 pub mod vfio;
 mod watchdog;
 
 pub use backend::{Backend, BackendError, Clock, Progress};
-pub use channel::{Done, Latencies, Usage};
+pub use channel::{Done, Doorbells, Latencies, Usage};
 pub use counters::Counters;
-pub use device::{Device, Doorbells, Geometry, OpenChannel};
+pub use device::{Device, Geometry, OpenChannel, Supervision, Supervisor, Wait};
 pub use energy::Energy;
 pub use error::{Error, Result};
 #[doc(hidden)]
@@ -39,4 +37,5 @@ pub use memory::ChannelMemory;
 pub use percentiles::Percentiles;
 #[doc(hidden)]
 pub use permissions::Permissions;
-pub use shared::{Driver, Relay};
+pub use relay::{Driver, Relay};
+pub use stopwatch::Stopwatch;

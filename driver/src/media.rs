@@ -1,31 +1,24 @@
-//! The memory that the controllers emulate: a preset, or a TOML file.
+//! The memory that the controllers emulate, and the register values that make them do so.
 
-use std::io;
 use std::ops::RangeInclusive;
-use std::path::{Path, PathBuf};
 
 use moneta_abi::command::MAX_LENGTH;
 use moneta_abi::media::{LINE_BYTES, WORD_BYTES};
 use moneta_abi::registers::{self, Access, Register};
-use serde::{Deserialize, Deserializer, Serialize, de};
-
-use crate::typed::{self, parse_nanoseconds, parse_size};
+use serde::{Deserialize, Serialize};
 
 const LATENCY_NS: RangeInclusive<f64> = 4.0..=500_000.0;
-const PRESETS: [&str; 4] = ["pcm", "stt-mram", "dram", "instant"];
 
+/// A figure that the gateware cannot emulate.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum MediaError {
-    #[error(
-        "there is no media preset or file called {0:?}. Give pcm, stt-mram, dram, instant or a TOML file{hint}",
-        hint = typed::suggestion(.0, PRESETS)
-    )]
-    Unknown(String),
-    #[error("cannot read {}: {error}", path.display())]
-    Unreadable { path: PathBuf, error: io::Error },
-    #[error("{}: {problem}", path.display())]
-    Invalid { path: PathBuf, problem: String },
+    #[error("{0} is {1}. Give a latency from 4 to 500000 nanoseconds")]
+    Latency(&'static str, f64),
+    #[error("row_bytes is {0}. Give a power of two from 16 to 8192")]
+    RowBytes(u64),
+    #[error("an energy figure is {0}. Give a number that is not negative")]
+    Energy(f64),
 }
 
 /// The energy figures of a memory.
@@ -45,55 +38,13 @@ pub struct ArrayEnergy {
 
 /// A memory's timing and shape. Latencies are rounded up to whole cycles.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct Media {
-    #[serde(default)]
     name: String,
-    #[serde(deserialize_with = "time")]
     read_ns: f64,
-    #[serde(deserialize_with = "time")]
     write_ns: f64,
-    #[serde(default = "whole_line", deserialize_with = "size")]
     row_bytes: u64,
-    #[serde(default = "yes")]
     selective_writes: bool,
     energy: Option<ArrayEnergy>,
-}
-
-#[derive(Deserialize)]
-#[serde(
-    untagged,
-    expecting = "give a number, or one with its unit in quotes, such as \"2us\" or \"4k\""
-)]
-enum Quantity<T> {
-    Plain(T),
-    WithUnit(String),
-}
-
-fn quantity<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
-    from: D,
-    parse: fn(&str) -> Result<T, String>,
-) -> Result<T, D::Error> {
-    match Quantity::deserialize(from)? {
-        Quantity::Plain(number) => Ok(number),
-        Quantity::WithUnit(text) => parse(&text).map_err(de::Error::custom),
-    }
-}
-
-fn time<'de, D: Deserializer<'de>>(from: D) -> Result<f64, D::Error> {
-    quantity(from, parse_nanoseconds)
-}
-
-fn size<'de, D: Deserializer<'de>>(from: D) -> Result<u64, D::Error> {
-    quantity(from, parse_size)
-}
-
-fn whole_line() -> u64 {
-    LINE_BYTES
-}
-
-fn yes() -> bool {
-    true
 }
 
 impl Default for Media {
@@ -106,12 +57,12 @@ impl Default for Media {
             buffer_write_pj_per_bit: 1.02,
             background_mw_per_gb: 2.0,
         };
-        Self { energy: Some(energy), ..Self::timed("pcm", 48.0, 150.0) }
+        Self { energy: Some(energy), ..Self::unchecked("pcm", 48.0, 150.0) }
     }
 }
 
 impl Media {
-    fn timed(name: &str, read_ns: f64, write_ns: f64) -> Self {
+    fn unchecked(name: &str, read_ns: f64, write_ns: f64) -> Self {
         Self {
             name: name.into(),
             read_ns,
@@ -122,64 +73,43 @@ impl Media {
         }
     }
 
-    /// The preset of this name, or else the TOML file.
-    pub fn named(name: &str) -> Result<Self, MediaError> {
-        match &*name.to_lowercase() {
-            "pcm" => Ok(Self::default()),
-            // Everspin's first parts, in section 2.4 of the dissertation.
-            "stt-mram" => Ok(Self::timed("stt-mram", 35.0, 35.0)),
-            // DDR3-1600 as LiteDRAM lists Micron's MT41K512M16: tRCD to read, tWR + tRP to write.
-            "dram" => Ok(Self::timed("dram", 13.75, 27.5)),
-            "instant" => Ok(Self::timed("instant", 0.0, 0.0)),
-            _ => Self::from_file(Path::new(name)),
-        }
-    }
-
-    fn from_file(path: &Path) -> Result<Self, MediaError> {
-        let text = typed::read_text(path).map_err(|error| match error.kind() {
-            io::ErrorKind::NotFound => MediaError::Unknown(path.display().to_string()),
-            _ => MediaError::Unreadable { path: path.to_owned(), error },
-        })?;
-        let invalid = |problem| MediaError::Invalid { path: path.to_owned(), problem };
-        let mut media = Self::from_toml(&text).map_err(invalid)?;
-        if media.name.is_empty() {
-            media.name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
-        }
-        Ok(media)
-    }
-
-    /// Reads the text of a TOML file. The error says what is wrong, and where.
-    pub fn from_toml(text: &str) -> Result<Self, String> {
-        let media: Self = typed::parse_toml(text)?;
-        for (key, ns) in [("read_ns", media.read_ns), ("write_ns", media.write_ns)] {
+    /// Media whose rows are whole lines, with selective writes and no energy figures.
+    pub fn new(name: &str, read_ns: f64, write_ns: f64) -> Result<Self, MediaError> {
+        for (key, ns) in [("read_ns", read_ns), ("write_ns", write_ns)] {
             if !LATENCY_NS.contains(&ns) {
-                return Err(format!("{key} is {ns}. Give a latency from 4 to 500000 nanoseconds"));
+                return Err(MediaError::Latency(key, ns));
             }
         }
-        if !media.row_bytes.is_power_of_two()
-            || !(WORD_BYTES..=LINE_BYTES).contains(&media.row_bytes)
-        {
-            return Err(format!(
-                "row_bytes is {}. Give a power of two from 16 to 8192",
-                media.row_bytes
-            ));
+        Ok(Self::unchecked(name, read_ns, write_ns))
+    }
+
+    /// Media with no latency.
+    pub fn instant() -> Self {
+        Self::unchecked("instant", 0.0, 0.0)
+    }
+
+    /// Without `selective_writes`, a write reads and programs the whole of each row that it touches.
+    pub fn with_rows(self, row_bytes: u64, selective_writes: bool) -> Result<Self, MediaError> {
+        if !row_bytes.is_power_of_two() || !(WORD_BYTES..=LINE_BYTES).contains(&row_bytes) {
+            return Err(MediaError::RowBytes(row_bytes));
         }
-        let figures = media.energy.iter().flat_map(|e| {
-            let per_bit = [e.array_read_pj_per_bit, e.array_write_pj_per_bit];
-            per_bit.into_iter().chain([
-                e.buffer_read_pj_per_bit,
-                e.buffer_write_pj_per_bit,
-                e.background_mw_per_gb,
-            ])
+        Ok(Self { row_bytes, selective_writes, ..self })
+    }
+
+    pub fn with_energy(self, energy: Option<ArrayEnergy>) -> Result<Self, MediaError> {
+        let mut figures = energy.iter().flat_map(|it| {
+            [
+                it.array_read_pj_per_bit,
+                it.array_write_pj_per_bit,
+                it.buffer_read_pj_per_bit,
+                it.buffer_write_pj_per_bit,
+                it.background_mw_per_gb,
+            ]
         });
-        if let Some(figure) =
-            figures.into_iter().find(|figure| !(0.0..f64::INFINITY).contains(figure))
-        {
-            return Err(format!(
-                "an energy figure is {figure}. Give a number that is not negative"
-            ));
+        match figures.find(|figure| !(0.0..f64::INFINITY).contains(figure)) {
+            Some(figure) => Err(MediaError::Energy(figure)),
+            None => Ok(Self { energy, ..self }),
         }
-        Ok(media)
     }
 
     pub fn name(&self) -> &str {
@@ -195,7 +125,7 @@ impl Media {
     }
 
     /// The registers that make a device with this clock emulate it.
-    pub(crate) fn settings(&self, clock_hz: u64) -> [(Register, u64); 5] {
+    pub fn settings(&self, clock_hz: u64) -> [(Register, u64); 5] {
         let cycles = |ns: f64| (ns * clock_hz as f64 / 1e9).ceil() as u64;
         let Access::Setting { initial: least_window, .. } = registers::READ_WINDOW.access else {
             unreachable!("READ_WINDOW is a setting")
@@ -225,7 +155,7 @@ impl Media {
     }
 
     /// The time to read and program every row of a line.
-    pub(crate) fn line_ns(&self) -> u64 {
+    pub fn line_ns(&self) -> u64 {
         LINE_BYTES / self.row_bytes * (self.read_ns + self.write_ns) as u64
     }
 }
@@ -239,41 +169,7 @@ mod tests {
         let values = |media: Media| media.settings(moneta_abi::CLOCK_HZ).map(|(_, value)| value);
         assert_eq!(values(Media::default()), [12, 38, 13, 1, 16384]);
         assert_eq!(Media::default().settings(125_000_000).map(|(_, value)| value)[..2], [6, 19]);
-        let slow = "read_ns = 500000\nwrite_ns = 4.5\nrow_bytes = 64\nselective_writes = false";
-        assert_eq!(values(Media::from_toml(slow).unwrap()), [125_000, 2, 6, 0, 65536]);
-    }
-
-    #[test]
-    fn a_mistake_is_named() {
-        for (text, named) in [
-            ("read_ns = 48", "write_ns"),
-            ("read_ns = 3\nwrite_ns = 150", "read_ns is 3"),
-            ("read_ns = 48\nwrite_ns = nan", "write_ns is NaN"),
-            ("read_ns = 48\nwrite_ns = 150\nrow_bytes = 100", "row_bytes is 100"),
-            ("read_ns = 48\nwrite_ns = 150\nrow_size = 64", "line 3"),
-            ("read_ns = 48\nwirte_ns = 150", "Did you mean `write_ns`?"),
-            ("read_ns = 48ns\nwrite_ns = 150", "in straight quotes"),
-            ("read_ns = \"48\"\nwrite_ns = 150", "with its unit"),
-            (
-                "read_ns = 48\nwrite_ns = 150\n[energy]\narray_read_pj_per_bit = -1\narray_write_pj_per_bit = 1",
-                "-1",
-            ),
-        ] {
-            let problem = Media::from_toml(text).unwrap_err();
-            assert!(problem.contains(named), "{problem}");
-        }
-    }
-
-    #[test]
-    fn a_file_from_windows_reads_the_same() {
-        let text = "# 2 µs\r\nread_ns = 2000\r\nwrite_ns = \"2µs\"\r\nrow_bytes = \"8 KiB\"\r\n";
-        let utf16: Vec<u8> =
-            format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-        for bytes in [utf16, format!("\u{feff}{text}").into_bytes()] {
-            assert_eq!(
-                Media::from_toml(&typed::text_of(&bytes)),
-                Ok(Media::timed("", 2000.0, 2000.0))
-            );
-        }
+        let slow = Media::new("slow", 500_000.0, 4.5).and_then(|it| it.with_rows(64, false));
+        assert_eq!(values(slow.unwrap()), [125_000, 2, 6, 0, 65536]);
     }
 }

@@ -5,13 +5,13 @@ use std::os::fd::OwnedFd;
 use std::ptr::NonNull;
 
 use memmap2::{MmapOptions, MmapRaw};
-use moneta_abi::Region;
+use moneta_abi::SharedMemory;
 use moneta_abi::memory::{EXTENDED_BYTES, TOTAL_BYTES};
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 
 /// One channel's memory.
 pub struct ChannelMemory {
-    region: Region,
+    shared: SharedMemory,
     _mapping: MmapRaw,
 }
 
@@ -31,16 +31,16 @@ impl ChannelMemory {
         fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
         let mapping = MmapOptions::new().len(EXTENDED_BYTES).map_raw(&file)?;
         let base = NonNull::new(mapping.as_mut_ptr()).expect("a mapping is never at 0");
-        // SAFETY: the mapping has `EXTENDED_BYTES`, its file cannot shrink, and it lives as long as the region.
-        let region = unsafe { Region::new(base) };
-        Ok((Self { region, _mapping: mapping }, file.into()))
+        // SAFETY: the mapping has `EXTENDED_BYTES`, its file cannot shrink, and it lives as long as the value.
+        let shared = unsafe { SharedMemory::new(base) };
+        Ok((Self { shared, _mapping: mapping }, file.into()))
     }
 }
 
 impl Deref for ChannelMemory {
-    type Target = Region;
+    type Target = SharedMemory;
 
-    fn deref(&self) -> &Region {
-        &self.region
+    fn deref(&self) -> &SharedMemory {
+        &self.shared
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use moneta_abi::command::{Control, MAX_LENGTH};
 use moneta_abi::table::{Extent, Rights};
-use moneta_abi::{ChannelId, Command, Operation, Status, Tag};
+use moneta_abi::{ChannelId, Command, Operation, Status, Tag, memory};
 
 use crate::{ChannelMemory, Device, Error, Result};
 
@@ -24,9 +24,9 @@ impl Device {
         for piece in data.chunks(self.own_bytes()) {
             self.own_memory().write(0, piece);
             match self.execute(Operation::Write, address, piece.len() as u64) {
-                // Its owner no longer knows what the media holds, and must not build on it.
-                Err(Error::Failed(Status::DmaError)) if self.cluster().is_some() => {
-                    return self.give_up_on_cluster();
+                Err(error @ Error::Failed(Status::DmaError)) => {
+                    let verdict = self.call_supervisor(|it, device| it.write_failed(device));
+                    return Err(verdict.unwrap_or(error));
                 }
                 written => written?,
             }
@@ -106,10 +106,11 @@ impl Device {
     }
 
     fn own_bytes(&self) -> usize {
-        self.cluster().map_or(MAX_LENGTH, |_| crate::cluster::OWN_BYTES) as usize
+        self.supervision.as_ref().map_or(MAX_LENGTH as usize, |it| memory::slice(it.first_tag))
     }
 
-    pub(crate) fn own_memory(&self) -> &Arc<ChannelMemory> {
+    /// The memory of the driver's own channel.
+    pub fn own_memory(&self) -> &Arc<ChannelMemory> {
         &self.channels[&ChannelId::DRIVER].memory
     }
 

@@ -1,76 +1,212 @@
-//! Moves clients' doorbells from their slots to the BAR.
-//!
-//! A client can refill its slots without end, and a status word proves nothing, since the client can
-//! write that too. So the relay spends at most a fixed share of the link on doorbells, and deals it
-//! out to the channels in turn.
+//! A device shared between threads, and the thread that relays clients' doorbells to it.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
-use moneta_abi::{ChannelId, Tag, registers};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::channel::Channel;
-use crate::{Backend, Clock};
+use crate::{Device, Growth};
 
-/// One doorbell in this time is a quarter of the reference link, and five times its rate of 512-byte
-/// requests.
-const DOORBELL_NS: u64 = 64;
-/// This many can go at once after a pause.
-const BURST: u64 = Tag::COUNT as u64;
+/// How long the relay keeps watching the doorbells after the device has gone idle. A client that
+/// pauses for less needs no system call to wake it.
+const LINGER: Duration = Duration::from_millis(20);
+/// For this many idle steps, a few microseconds, it does not offer its core to other threads either.
+const EAGER_STEPS: u32 = 128;
+/// How long a thread tries for the device before it sleeps. Most holders need less, and waking a
+/// thread on another core can cost as much.
+const HANDOVER: Duration = Duration::from_micros(50);
 
-#[derive(Default)]
-pub(crate) struct Rota {
-    /// The relayed channels, the next to be served first.
-    order: VecDeque<ChannelId>,
-    /// The time up to which the ration has been spent.
-    spent_until_ns: u64,
-    is_spent: bool,
-    /// Doorbells relayed since this was last cleared.
-    pub count: u32,
+/// A handle on a device. Whichever thread holds its lock keeps the device running, so the holder's
+/// own I/O needs no hand-over.
+#[derive(Clone)]
+pub struct Driver(Arc<Shared>);
+
+struct Shared {
+    device: Mutex<Device>,
+    /// The threads that are waiting for the relay to let go of it.
+    waiting: AtomicUsize,
+    wanted: Condvar,
+    stopping: AtomicBool,
 }
 
-impl Rota {
-    pub fn add(&mut self, channel: ChannelId) {
-        self.order.push_back(channel);
+impl Driver {
+    pub fn new(device: Device) -> Self {
+        Self(Arc::new(Shared {
+            device: Mutex::new(device),
+            waiting: AtomicUsize::new(0),
+            wanted: Condvar::new(),
+            stopping: AtomicBool::new(false),
+        }))
     }
 
-    pub fn remove(&mut self, channel: ChannelId) {
-        self.order.retain(|&other| other != channel);
+    pub fn lock(&self) -> impl std::ops::DerefMut<Target = Device> + '_ {
+        self.0.device.try_lock().unwrap_or_else(|| {
+            self.0.waiting.fetch_add(1, Ordering::Relaxed);
+            let device = self.0.take();
+            self.0.waiting.fetch_sub(1, Ordering::Relaxed);
+            device
+        })
     }
 
-    pub fn channels(&self) -> impl Iterator<Item = &ChannelId> {
-        self.order.iter()
+    /// Makes a sleeping relay look at the doorbells again. If it has backed off, this does short work for it.
+    pub fn wake_relay(&self) {
+        // Held, this cannot come between the relay's last look and its sleep.
+        let mut device = self.lock();
+        if device.relay_awake
+            || device.growing().is_some()
+            || !device.relay_backs_off()
+            || !finishes_soon(&mut device)
+        {
+            self.0.wanted.notify_one();
+        }
     }
 
-    /// Relays until no slot is full or the ration is spent. Returns whether some may be left.
-    pub fn relay(
-        &mut self,
-        channels: &mut BTreeMap<ChannelId, Channel>,
-        backend: &mut dyn Backend,
-    ) -> bool {
-        // An idle relay does not read the clock, which would slow its answer to the next doorbell.
-        let mut now_ns = self.is_spent.then(|| backend.now_ns());
-        let mut found_empty = 0;
-        while found_empty < self.order.len() {
-            self.is_spent =
-                now_ns.is_some_and(|now_ns| self.spent_until_ns >= now_ns + BURST * DOORBELL_NS);
-            if self.is_spent {
-                return true;
+    /// Starts the relay. `on_failure` is called, once, if the device stops.
+    pub fn start_relay(&self, on_failure: impl FnOnce() + Send + 'static) -> io::Result<Relay> {
+        self.start_relay_with(on_failure, |growth| growth.answer(false))
+    }
+
+    /// As `start_relay`. The relay lets go of the device while `on_growth` runs.
+    #[doc(hidden)]
+    pub fn start_relay_with(
+        &self,
+        on_failure: impl FnOnce() + Send + 'static,
+        on_growth: impl FnMut(Growth) + Send + 'static,
+    ) -> io::Result<Relay> {
+        let shared = Arc::clone(&self.0);
+        let thread = thread::Builder::new().name("relay".into()).spawn(move || {
+            if shared.relay(on_growth).is_err() {
+                on_failure();
             }
-            let channel = self.order[0];
-            self.order.rotate_left(1);
-            let state = channels.get_mut(&channel).expect("relayed channels are open");
-            if let Some((tag, command)) = state.take_doorbell() {
-                let now_ns = *now_ns.get_or_insert_with(|| backend.now_ns());
-                let waited_ns =
-                    if backend.clock() == Clock::Wall { state.waited_ns(tag) } else { 0 };
-                state.note_rung(tag, command, now_ns.saturating_sub(waited_ns));
-                backend.store_late(registers::doorbell(channel, tag), command.0, waited_ns);
-                self.spent_until_ns = self.spent_until_ns.max(now_ns) + DOORBELL_NS;
-                (found_empty, self.count) = (0, self.count.saturating_add(1));
-            } else {
-                found_empty += 1;
+        })?;
+        Ok(Relay { driver: self.clone(), thread: Some(thread) })
+    }
+}
+
+/// Offers the core to other threads until `ready` gives something, or for a handover's time.
+fn briefly<T>(mut ready: impl FnMut() -> Option<T>) -> Option<T> {
+    let started = Instant::now();
+    loop {
+        match ready() {
+            None if started.elapsed() < HANDOVER => thread::yield_now(),
+            outcome => return outcome,
+        }
+    }
+}
+
+/// Returns how long it took to get the core back.
+fn offer_core() -> Duration {
+    let started = Instant::now();
+    thread::yield_now();
+    started.elapsed()
+}
+
+/// Runs the device for a handover's time. A failure is the relay's to report.
+fn finishes_soon(device: &mut Device) -> bool {
+    let started = Instant::now();
+    loop {
+        match device.step() {
+            Ok(true) if started.elapsed() < HANDOVER => {}
+            busy => return matches!(busy, Ok(false)),
+        }
+    }
+}
+
+impl Shared {
+    fn take(&self) -> MutexGuard<'_, Device> {
+        briefly(|| self.device.try_lock()).unwrap_or_else(|| self.device.lock())
+    }
+
+    /// Returns once the device has work, or the relay must stop.
+    fn sleep(&self, device: &mut MutexGuard<'_, Device>) -> crate::Result<()> {
+        while !self.stopping.load(Ordering::Relaxed)
+            && !device.step()?
+            && device.growing().is_none()
+        {
+            let Some(interval) = device.idle_interval() else {
+                self.wanted.wait(device);
+                break;
+            };
+            if !self.wanted.wait_for(device, interval).timed_out() {
+                break;
+            }
+            // The supervisor's periodic work is no reason to linger.
+            device.wake_supervisor();
+            if (0..EAGER_STEPS)
+                .map(|_| device.step())
+                .find(|busy| !matches!(busy, Ok(true)))
+                .transpose()?
+                .is_none()
+            {
+                break;
             }
         }
-        false
+        Ok(())
+    }
+
+    fn relay(&self, mut on_growth: impl FnMut(Growth)) -> crate::Result<()> {
+        let mut device = self.device.lock();
+        let (mut idle_steps, mut idle_since, mut absence) = (0_u32, Instant::now(), None);
+        device.set_relay_awake(true);
+        while !self.stopping.load(Ordering::Relaxed) {
+            let mut active = device.step()? | std::mem::take(&mut device.relayed_any);
+            if let Some(growth) = device.take_growth() {
+                drop(device);
+                on_growth(growth);
+                (device, active) = (self.take(), true);
+            }
+            if let Some(absence) = absence.take().filter(|_| active) {
+                device.back_off.note_absence(absence, Instant::now());
+            }
+            idle_steps = if active { 0 } else { idle_steps.saturating_add(1) };
+            if idle_steps == EAGER_STEPS {
+                idle_since = Instant::now();
+            }
+            if self.waiting.load(Ordering::Relaxed) > 0 {
+                MutexGuard::unlock_fair(device);
+                briefly(|| (self.waiting.load(Ordering::Relaxed) == 0).then_some(()));
+                device = self.take();
+            } else if idle_steps < EAGER_STEPS {
+                continue;
+            } else if idle_since.elapsed() < LINGER && !device.relay_backs_off() {
+                let seen = std::mem::take(&mut device.relayed.count);
+                device.back_off.note_seen(seen);
+                drop(device);
+                absence = Some(offer_core());
+                device = self.take();
+            } else {
+                // A client rings and then reads the flag. This clears the flag and then reads the
+                // doorbells, so one of the two sees the other.
+                device.set_relay_awake(false);
+                self.sleep(&mut device)?;
+                device.set_relay_awake(true);
+                // Those that came meanwhile needed a call, and saved nothing.
+                (idle_steps, device.relayed.count) = (0, 0);
+            }
+        }
+        device.set_relay_awake(false);
+        Ok(())
+    }
+}
+
+/// The relay thread, which stops when this is dropped.
+pub struct Relay {
+    driver: Driver,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.driver.0.stopping.store(true, Ordering::Relaxed);
+        // After this it is asleep, or will see the flag before it sleeps.
+        drop(self.driver.lock());
+        self.driver.0.wanted.notify_one();
+        if let Some(thread) = self.thread.take() {
+            // If it panicked, that has been printed already.
+            thread.join().ok();
+        }
     }
 }

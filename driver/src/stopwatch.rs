@@ -2,10 +2,10 @@
 //! stopped, which says nothing about the device.
 
 /// No gap between two looks counts for more than one in this many parts of the limit.
-const FEWEST_LOOKS: u64 = 4;
+const MIN_LOOKS: u64 = 4;
 
 #[derive(Default)]
-pub(crate) struct Stopwatch {
+pub struct Stopwatch {
     counted_ns: u64,
     last_look_ns: u64,
 }
@@ -17,7 +17,7 @@ impl Stopwatch {
 
     pub fn exceeds(&mut self, limit_ns: u64, now_ns: u64) -> bool {
         let gap_ns = now_ns - std::mem::replace(&mut self.last_look_ns, now_ns);
-        self.counted_ns += gap_ns.min(limit_ns.div_ceil(FEWEST_LOOKS));
+        self.counted_ns += gap_ns.min(limit_ns.div_ceil(MIN_LOOKS));
         self.counted_ns > limit_ns
     }
 }

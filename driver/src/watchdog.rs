@@ -8,14 +8,6 @@ use crate::{Device, Result};
 
 const PROBE_AFTER_NS: u64 = 10_000_000;
 
-#[derive(Default)]
-pub(crate) struct Watchdog {
-    events: u64,
-    /// Since `events` last changed.
-    quiet: Stopwatch,
-    probed_at_ns: u64,
-}
-
 impl Device {
     /// Whether no command is known to be out.
     pub(crate) fn seems_idle(&mut self) -> Result<bool> {
@@ -29,7 +21,7 @@ impl Device {
         } else if now_ns - self.watchdog.probed_at_ns > PROBE_AFTER_NS {
             self.watchdog.probed_at_ns = now_ns;
             self.forget_lost_commands()?;
-            if self.watchdog.quiet.exceeds(self.patience_ns(2 * Tag::COUNT), self.now_ns()) {
+            if self.watchdog.quiet.exceeds(self.timeout_ns(2 * Tag::COUNT), self.now_ns()) {
                 return Err(
                     self.stop("it has stopped ending commands. Program the board again".into())
                 );

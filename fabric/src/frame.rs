@@ -2,14 +2,14 @@
 
 use moneta_abi::media::WORD_BYTES;
 use moneta_abi::network::frame::{self, Header, OVERHEAD_WORDS, envelope};
-use moneta_abi::network::{JUMBO_PIECE_BYTES, MAX_NODES};
+use moneta_abi::network::{JUMBO_FRAGMENT_BYTES, MAX_NODES};
 
 use crate::Station;
 
 const WORD: usize = WORD_BYTES as usize;
 /// The preamble, the check sequence and the gap between frames.
 const WIRE_OVERHEAD_BYTES: u64 = 24;
-const LEAST_BYTES: usize = 60;
+const MIN_BYTES: usize = 60;
 const BITS_PER_NS: u64 = 10;
 
 /// From the destination address to just before the check sequence.
@@ -33,8 +33,8 @@ impl From<Vec<u8>> for Frame {
 }
 
 impl Frame {
-    /// A letter to `header.node`. `data` is its range's bytes, if its kind has any.
-    pub fn letter(from: Station, header: Header, data: &[u8]) -> Self {
+    /// A packet to `header.node`. `data` is its range's bytes, if its kind has any.
+    pub fn packet(from: Station, header: Header, data: &[u8]) -> Self {
         let mut bytes =
             frame::envelope(from.cluster, header.node, from.node).to_le_bytes().to_vec();
         bytes.extend(Header { node: from.node, ..header }.encode().to_le_bytes());
@@ -48,7 +48,7 @@ impl Frame {
     pub fn pause(quanta: u16) -> Self {
         let mut bytes = frame::pause_envelope(0, 0).to_le_bytes().to_vec();
         bytes.extend(quanta.to_be_bytes());
-        bytes.resize(LEAST_BYTES, 0);
+        bytes.resize(MIN_BYTES, 0);
         bytes.into()
     }
 
@@ -68,7 +68,7 @@ impl Frame {
         self.bytes.strip_prefix(&frame::MAC_PREFIX)?.get(2).map(|&node| node.into())
     }
 
-    /// The header and the words of payload, if the frame is a sound letter to `station`.
+    /// The header and the words of payload, if the frame is a sound packet to `station`.
     pub fn open(&self, station: Station) -> Result<(Header, &[u8]), Unreadable> {
         let words: Vec<u128> = self.bytes.chunks(WORD).map(word_of).collect();
         let first = words.first().copied().unwrap_or(0);
@@ -84,7 +84,7 @@ impl Frame {
         let covered = (words.len() - 1) * WORD;
         let is_sound = differences == 0
             && header.node == from
-            && header.payload_words() * WORD_BYTES <= JUMBO_PIECE_BYTES
+            && header.payload_words() * WORD_BYTES <= JUMBO_FRAGMENT_BYTES
             && words.len() as u64 == header.payload_words() + OVERHEAD_WORDS
             && words[words.len() - 1] as u32 == crc32fast::hash(&self.bytes[..covered]);
         if is_sound {
@@ -100,7 +100,7 @@ impl Frame {
 
     /// Its time on a 10 Gbit/s wire.
     pub fn wire_ns(&self) -> u64 {
-        (8 * (self.bytes.len().max(LEAST_BYTES) as u64 + WIRE_OVERHEAD_BYTES)).div_ceil(BITS_PER_NS)
+        (8 * (self.bytes.len().max(MIN_BYTES) as u64 + WIRE_OVERHEAD_BYTES)).div_ceil(BITS_PER_NS)
     }
 }
 

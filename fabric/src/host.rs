@@ -26,6 +26,13 @@ fn plugged(shared: &mut Shared, port: usize) -> Result<&mut Plugged, BackendErro
     shared.nodes[port].as_mut().ok_or_else(|| "its power has failed".into())
 }
 
+impl Fabric {
+    /// The PCIe link of the node at a port.
+    pub fn host(&self, port: usize) -> Box<dyn Backend> {
+        Box::new(Host::new(self.clone(), port))
+    }
+}
+
 impl Host {
     pub fn new(fabric: Fabric, port: usize) -> Self {
         let (name, started) = {

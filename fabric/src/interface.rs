@@ -12,7 +12,7 @@ use crate::Frame;
 
 /// Room for all that fifteen other nodes can have under way.
 const RECEIVE_BYTES: usize = 4 << 20;
-const LONGEST_FRAME: usize = 9216;
+const MAX_FRAME: usize = 9216;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -118,7 +118,7 @@ impl Interface {
     }
 
     pub(crate) fn receive(&self) -> Option<Frame> {
-        let mut bytes = [0; LONGEST_FRAME];
+        let mut bytes = [0; MAX_FRAME];
         let (length, _) = net::recv(&self.0, &mut bytes, RecvFlags::DONTWAIT).ok()?;
         (length > 0).then(|| bytes[..length].to_vec().into())
     }

@@ -3,10 +3,9 @@
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use moneta_driver::{Backend, BackendError, Clock, Progress};
+use moneta_driver::{BackendError, Clock, Progress};
 use parking_lot::Mutex;
 
-use crate::host::Host;
 use crate::{Interface, Node, Switch};
 
 /// Busy nodes run this long between looks at the switch. It bounds the error of a measured latency.
@@ -14,10 +13,10 @@ const QUANTUM_NS: u64 = 16;
 /// The same for a node on its own, and the longest that one `advance` runs busy nodes.
 const SLICE_NS: u64 = 256;
 /// The longest jump of simulated time, so that the driver can keep its own deadlines.
-const LONGEST_JUMP_NS: u64 = 10_000;
+const MAX_JUMP_NS: u64 = 10_000;
 /// For this long after a host has run a node, it is left to do so.
 const HOST_AWAKE: Duration = Duration::from_millis(1);
-const LONGEST_SLEEP: Duration = Duration::from_millis(100);
+const MAX_SLEEP: Duration = Duration::from_millis(100);
 
 enum Medium {
     Switch(Switch),
@@ -96,11 +95,6 @@ impl Fabric {
         self.0.lock().nodes[port] = None;
     }
 
-    /// The PCIe link of the node at a port.
-    pub fn host(&self, port: usize) -> Box<dyn Backend> {
-        Box::new(Host::new(self.clone(), port))
-    }
-
     /// `None` on a real interface.
     pub fn switch<T>(&self, work: impl FnOnce(&mut Switch) -> T) -> Option<T> {
         match &mut self.0.lock().medium {
@@ -133,7 +127,7 @@ fn serve(fabric: &Weak<Mutex<Shared>>, interface: &Interface) -> Result<(), Back
         let (now_ns, keeps_time) = (shared.now_ns, shared.keeps_real_time());
         let due =
             |ns: u64| Duration::from_nanos(if keeps_time { ns.saturating_sub(now_ns) } else { 0 });
-        let sleep = shared.next_event_ns().map_or(LONGEST_SLEEP, due).min(LONGEST_SLEEP);
+        let sleep = shared.next_event_ns().map_or(MAX_SLEEP, due).min(MAX_SLEEP);
         parking_lot::MutexGuard::unlock_fair(shared);
         if sleep > Duration::from_micros(20) {
             interface.wait(sleep);
@@ -171,8 +165,8 @@ impl Shared {
         }
         let wall_ns = self.wall_ns();
         let caught_up = wall_ns.filter(|_| self.keeps_real_time());
-        let (limit, enough) = caught_up
-            .map_or((self.now_ns + LONGEST_JUMP_NS, self.now_ns + SLICE_NS), |ns| (ns, ns));
+        let (limit, enough) =
+            caught_up.map_or((self.now_ns + MAX_JUMP_NS, self.now_ns + SLICE_NS), |ns| (ns, ns));
         let quantum = if matches!(self.medium, Medium::Wire(..)) { SLICE_NS } else { QUANTUM_NS };
         loop {
             let next = self.next_event_ns().unwrap_or(limit).max(self.now_ns + quantum).min(limit);
@@ -213,7 +207,7 @@ impl Shared {
             // The kernel holds the rest, so that the node gets them no faster than its own wire could bring them.
             Medium::Wire(interface, ends_ns) => {
                 while let Some(frame) =
-                    (*ends_ns <= ns + LONGEST_JUMP_NS).then(|| interface.receive()).flatten()
+                    (*ends_ns <= ns + MAX_JUMP_NS).then(|| interface.receive()).flatten()
                 {
                     *ends_ns = ns.max(*ends_ns) + frame.wire_ns();
                     deliver(0, *ends_ns, frame);

@@ -15,7 +15,7 @@ from tools import Failure, Use, fit_artix7, gather, logged, map_ecp5, route_ecp5
 
 ACORNS = {"cle-101": acorn.CLE_101, "litefury": acorn.CLE_101, "cle-215+": acorn.CLE_215_PLUS}
 # Vivado needs room to route, and adds the PCIe block's own logic.
-MOST_OF_PART = 0.7
+MAX_OF_PART = 0.7
 STANDIN_LEAST_MHZ = 100
 
 
@@ -50,9 +50,9 @@ def build_acorn(variant: acorn.Variant, folder: Path, elaborate: bool) -> None:
     (gateware / "pcie_s7.v").write_text(soc.black_box())
     uses = fit_artix7(gateware, [*names, "pcie_s7.v"], variant.resources)
     show(uses, {})
-    if any(use.used > MOST_OF_PART * use.available for use in uses):
+    if any(use.used > MAX_OF_PART * use.available for use in uses):
         raise Failure(
-            f"the design takes over {MOST_OF_PART:.0%} of the part. Make the core smaller"
+            f"the design takes over {MAX_OF_PART:.0%} of the part. Make the core smaller"
         )
     if shutil.which("vivado") is None:
         print("Vivado is not on PATH, so there is no bitstream and no clock to report.")

@@ -16,7 +16,9 @@
 mod channels;
 mod completion;
 mod config;
+mod controller;
 mod emit;
+mod hdl;
 mod messages;
 mod network;
 mod parts;

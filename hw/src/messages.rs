@@ -1,28 +1,29 @@
 //! What passes between the stages. Types that stay inside one stage are in its folder.
 
 use moneta_abi as abi;
+use moneta_abi::widths::*;
 use rust_hdl_core::prelude::*;
 
 use crate::wire::{wire_enum, wire_struct};
 
 /// The width of the data path.
-pub type Word = Bits<128>;
-pub type Channel = Bits<10>;
-pub type VirtualTag = Bits<6>;
+pub type Word = Bits<WORD_BITS>;
+pub type Channel = Bits<CHANNEL_BITS>;
+pub type VirtualTag = Bits<TAG_BITS>;
 pub type PhysicalTag = Bits<6>;
 /// The high bits of the bus address of a channel's memory.
-pub type Window = Bits<43>;
+pub type Window = Bits<{ 64 - WINDOW_BITS }>;
 /// A byte's place in a channel's memory: the low bits of its bus address.
-pub type WindowOffset = Bits<{ abi::memory::WINDOW_BITS }>;
+pub type WindowOffset = Bits<WINDOW_BITS>;
 /// A byte's place in a page of the BAR.
-pub type RegisterOffset = Bits<12>;
-pub type ControllerIndex = Bits<3>;
+pub type RegisterOffset = Bits<REGISTER_OFFSET_BITS>;
+pub type ControllerIndex = Bits<CONTROLLER_BITS>;
 /// An 8 KiB line of one controller.
-pub type Line = Bits<24>;
+pub type Line = Bits<LINE_NUMBER_BITS>;
 /// A byte's place in a line.
-pub type Column = Bits<13>;
+pub type Column = Bits<COLUMN_BITS>;
 /// A node of a cluster, or a region.
-pub type NodeIndex = Bits<4>;
+pub type NodeIndex = Bits<REGION_BITS>;
 /// One of the read buffers.
 pub type BufferIndex = Bits<3>;
 
@@ -59,7 +60,7 @@ wire_enum! {
 
 wire_struct! {
     Command {
-        address: Bits<36> = abi::command::ADDRESS,
+        address: Bits<ADDRESS_BITS> = abi::command::ADDRESS,
         node: Bits<4> = abi::command::NODE,
         length_less_one: Bits<20> = abi::command::LENGTH,
         operation: Operation = abi::command::OPERATION,
@@ -88,30 +89,30 @@ pub enum Action {
 
 /// Which way a request goes.
 #[derive(Clone, Copy, Debug, PartialEq, LogicState)]
-pub enum Place {
+pub enum Role {
     /// From this host to this array.
-    Near,
+    Local,
     /// From this host to a region's copies, or only to the one that is behind.
-    Far,
+    Initiator,
     Repair,
     /// From the network to this array.
-    Served,
+    Target,
 }
 
 /// A command that holds a physical tag. One that has failed travels on with its `status`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct Request {
+pub struct TaggedCommand {
     /// The top four bits are the region.
-    pub address: Bits<40>,
-    pub last_block: Bits<28>,
+    pub address: Bits<GLOBAL_ADDRESS_BITS>,
+    pub last_block: Bits<BLOCK_NUMBER_BITS>,
     pub window: Window,
-    pub length: Bits<21>,
+    pub length: Bits<LENGTH_BITS>,
     pub channel: Channel,
     pub slice: VirtualTag,
     pub tag: PhysicalTag,
     pub action: Action,
     pub status: Status,
-    pub place: Place,
+    pub role: Role,
 }
 
 /// The end of a request.
@@ -174,16 +175,4 @@ pub struct Layout {
     /// Ones in all the bits that line numbers use.
     pub line_mask: Line,
     pub controllers: Bits<4>,
-}
-
-/// The memory that the controllers emulate.
-#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct Media {
-    pub read_cycles: Bits<20>,
-    pub write_cycles: Bits<20>,
-    pub gap_interval: Bits<16>,
-    /// Ones in the bits of a column that lie inside a row.
-    pub row_mask: Column,
-    pub row_bits: Bits<4>,
-    pub selective: bool,
 }

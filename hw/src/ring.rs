@@ -8,14 +8,13 @@
 //! Latency: 1 cycle a router.
 
 use crate::prelude::*;
-use crate::wire::wire_struct;
 
 /// The scheduler's place on the ring. A controller's is its index.
 pub const SCHEDULER: usize = moneta_abi::media::MAX_CONTROLLERS;
 
 #[derive(Clone, Copy, Debug, PartialEq, LogicState)]
 pub enum FlitKind {
-    /// These three carry an `Order`.
+    /// These three carry an `CommandHeader`.
     Read,
     Write,
     Zero,
@@ -36,15 +35,6 @@ pub struct Flit {
     pub slot: Bits<3>,
     pub to: Bits<4>,
     pub kind: FlitKind,
-}
-
-wire_struct! {
-    /// Bytes `first..=last` of one of a controller's lines.
-    Order {
-        line: Line,
-        first: Column,
-        last: Column,
-    }
 }
 
 block! {

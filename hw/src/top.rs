@@ -2,14 +2,15 @@
 
 use crate::channels::Channels;
 use crate::completion::Completion;
+use crate::controller::{PortRequest, PortResponse};
 use crate::network::{Beat, Network, RxFrame, Station};
 use crate::pcie::*;
-use crate::pcm::{Controller, PortRequest, PortResponse};
+use crate::pcm::Controller;
 use crate::prelude::*;
 use crate::protection::Protection;
 use crate::registers::{Registers, Resetter, Sizer, Statistics};
 use crate::ring::{Flit, Ring};
-use crate::scheduler::{Admitted, Job, Scheduler};
+use crate::scheduler::{Admitted, Scheduler, Transfer};
 
 block! {
     pub struct Core(config: &Config) {
@@ -39,7 +40,7 @@ block! {
         /// A core with probes has one of each: a store arrives, a request gets its physical tag, its
         /// check ends, a segment of it passes a point, it finishes, and its end has been reported.
         pub probe_store: Vec<Notify<Store>> = several(config.probes.into()),
-        pub probe_request: Vec<Notify<Request>> = several(config.probes.into()),
+        pub probe_request: Vec<Notify<TaggedCommand>> = several(config.probes.into()),
         pub probe_checked: Vec<Notify<PhysicalTag>> = several(config.probes.into()),
         pub probe_read_started: Vec<Notify<PhysicalTag>> = several(config.probes.into()),
         pub probe_read_delivered: Vec<Notify<PhysicalTag>> = several(config.probes.into()),
@@ -67,7 +68,7 @@ block! {
         completion: Completion = Completion::new(config),
 
         /// One if there is no network. A loop is the only way to choose between joins.
-        no_job: Vec<Constant<Job>> = (!config.network).then(|| Constant::new(Job::default())).into_iter().collect(),
+        no_transfer: Vec<Constant<Transfer>> = (!config.network).then(|| Constant::new(Transfer::default())).into_iter().collect(),
         held_link: DFF<Link>,
         /// These gather signals from all over the chip.
         ended: Delay<Finished>,
@@ -79,7 +80,7 @@ block! {
         ready: Signal<Local, bool>,
         working: Signal<Local, bool>,
         ports_owe: Signal<Local, bool>,
-        counted: Signal<Local, Bits<48>>,
+        counted: Signal<Local, Bits<COUNTER_BITS>>,
         counter: Signal<Local, Bits<64>>,
     }
 }
@@ -139,13 +140,13 @@ impl Logic for Core {
             &mut self.dma_read.completion,
         );
         Source::<Reply>::join(&mut self.registers.reply, &mut self.transmitter.reply);
-        Source::<Transfer>::join(&mut self.dma_read.request, &mut self.transmitter.read);
-        Source::<Transfer>::join(&mut self.dma_write.request, &mut self.transmitter.write);
+        Source::<DmaTransfer>::join(&mut self.dma_read.request, &mut self.transmitter.read);
+        Source::<DmaTransfer>::join(&mut self.dma_write.request, &mut self.transmitter.write);
         Source::<Word>::join(&mut self.dma_write.payload, &mut self.transmitter.payload);
         Source::<StatusWrite>::join(&mut self.completion.status, &mut self.transmitter.status);
 
         // Requests, and their data.
-        Source::<Request>::join(&mut self.channels.request, &mut self.protection.unchecked);
+        Source::<TaggedCommand>::join(&mut self.channels.request, &mut self.protection.unchecked);
         Source::<TableWord>::join(&mut self.scheduler.batch, &mut self.protection.batch);
         Source::<Flit>::join(&mut self.scheduler.to_ring, &mut self.ring.from_scheduler);
         Notify::<Flit>::join(&mut self.ring.to_scheduler, &mut self.scheduler.from_ring);
@@ -185,12 +186,15 @@ impl Logic for Core {
         }
 
         self.resetter.ports_owe.next = self.ports_owe.val();
-        self.counter.next = bit_cast::<64, 48>(self.counted.val());
+        self.counter.next = bit_cast::<64, COUNTER_BITS>(self.counted.val());
 
-        // Without a network the streams round the scheduler join up, and nothing is far or served.
-        for i in 0..self.no_job.len() {
+        // Without a network the streams round the scheduler join up, and nothing is for the initiator or the target.
+        for i in 0..self.no_transfer.len() {
             Notify::<Store>::join(&mut self.receiver.store, &mut self.registers.store);
-            Source::<Request>::join(&mut self.protection.checked, &mut self.scheduler.request);
+            Source::<TaggedCommand>::join(
+                &mut self.protection.checked,
+                &mut self.scheduler.request,
+            );
             Source::<Channel>::join(&mut self.scheduler.issued, &mut self.channels.issued);
             Source::<Finished>::join(&mut self.ends.leave, &mut self.channels.finished);
             Source::<Fetch>::join(&mut self.scheduler.fetch, &mut self.dma_read.fetch);
@@ -198,13 +202,13 @@ impl Logic for Core {
             Source::<Delivery>::join(&mut self.scheduler.delivery, &mut self.dma_write.delivery);
             Source::<Word>::join(&mut self.scheduler.delivered, &mut self.dma_write.words);
             self.channels.clustered.next = false;
-            self.scheduler.far_queued.next = false;
-            self.scheduler.far_read.ready.next = false;
-            self.scheduler.far_write.ready.next = false;
-            self.scheduler.served_read.valid.next = false;
-            self.scheduler.served_read.item.next = self.no_job[i].val();
-            self.scheduler.served_write.valid.next = false;
-            self.scheduler.served_write.item.next = self.no_job[i].val();
+            self.scheduler.initiator_queued.next = false;
+            self.scheduler.initiator_read.ready.next = false;
+            self.scheduler.initiator_write.ready.next = false;
+            self.scheduler.target_read.valid.next = false;
+            self.scheduler.target_read.item.next = self.no_transfer[i].val();
+            self.scheduler.target_write.valid.next = false;
+            self.scheduler.target_write.item.next = self.no_transfer[i].val();
         }
 
         // With one, they pass through it.
@@ -233,28 +237,41 @@ impl Logic for Core {
             self.network[i].query.item.next = self.registers.query.item.val();
             self.counter.next = self.counter.val() | self.network[i].value.val();
 
-            Source::<Request>::join(&mut self.protection.checked, &mut self.network[i].checked);
-            Source::<Request>::join(&mut self.network[i].routed, &mut self.scheduler.request);
-            Source::<Job>::join(&mut self.scheduler.far_read, &mut self.network[i].far_read);
-            Source::<Job>::join(&mut self.scheduler.far_write, &mut self.network[i].far_write);
-            self.scheduler.far_queued.next = self.network[i].far_queued.val();
-            Source::<Job>::join(&mut self.network[i].served_read, &mut self.scheduler.served_read);
-            Source::<Job>::join(
-                &mut self.network[i].served_write,
-                &mut self.scheduler.served_write,
+            Source::<TaggedCommand>::join(
+                &mut self.protection.checked,
+                &mut self.network[i].checked,
+            );
+            Source::<TaggedCommand>::join(&mut self.network[i].routed, &mut self.scheduler.request);
+            Source::<Transfer>::join(
+                &mut self.scheduler.initiator_read,
+                &mut self.network[i].initiator_read,
+            );
+            Source::<Transfer>::join(
+                &mut self.scheduler.initiator_write,
+                &mut self.network[i].initiator_write,
+            );
+            self.scheduler.initiator_queued.next = self.network[i].initiator_queued.val();
+            Source::<Transfer>::join(
+                &mut self.network[i].target_read,
+                &mut self.scheduler.target_read,
+            );
+            Source::<Transfer>::join(
+                &mut self.network[i].target_write,
+                &mut self.scheduler.target_write,
             );
             self.network[i].stored.next = self.scheduler.stored.val();
-            Source::<Channel>::join(&mut self.scheduler.issued, &mut self.network[i].near_issued);
+            Source::<Channel>::join(&mut self.scheduler.issued, &mut self.network[i].local_issued);
             Source::<Channel>::join(&mut self.network[i].issued, &mut self.channels.issued);
-            Source::<Finished>::join(&mut self.ends.leave, &mut self.network[i].near_finished);
+            Source::<Finished>::join(&mut self.ends.leave, &mut self.network[i].local_finished);
             Source::<Finished>::join(&mut self.network[i].finished, &mut self.channels.finished);
 
-            self.network[i].fetch_is_served.next = self.scheduler.fetch_is_served.val();
+            self.network[i].fetch_is_for_target.next = self.scheduler.fetch_is_for_target.val();
             Source::<Fetch>::join(&mut self.scheduler.fetch, &mut self.network[i].fetch);
             Source::<Payload>::join(&mut self.network[i].fetched, &mut self.scheduler.fetched);
             Source::<Fetch>::join(&mut self.network[i].host_fetch, &mut self.dma_read.fetch);
             Source::<Payload>::join(&mut self.dma_read.words, &mut self.network[i].from_host);
-            self.network[i].delivery_is_served.next = self.scheduler.delivery_is_served.val();
+            self.network[i].delivery_is_for_target.next =
+                self.scheduler.delivery_is_for_target.val();
             Source::<Delivery>::join(&mut self.scheduler.delivery, &mut self.network[i].delivery);
             Source::<Word>::join(&mut self.scheduler.delivered, &mut self.network[i].delivered);
             Source::<Delivery>::join(

@@ -36,7 +36,7 @@ pub fn proof_units(config: &Config) -> Result<Vec<Design>, ElaborationError> {
         design("channels", channels::Channels::new(config)),
         design("protection", protection::Protection::new(config)),
         design("scheduler", scheduler::Scheduler::new(config)),
-        design("cutter", network::Cutter::new(config)),
+        design("fragmenter", network::Fragmenter::new(config)),
         design("dma_read", pcie::DmaRead::new()),
         design("dma_write", pcie::DmaWrite::new(config)),
         design("completion", completion::Completion::new(config)),

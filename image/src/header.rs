@@ -1,4 +1,4 @@
-//! The image's header, and where everything else in the file lies. Numbers are little-endian.
+//! The image's header. Numbers are little-endian.
 
 use std::path::Path;
 
@@ -6,6 +6,7 @@ use moneta_abi::command::MAX_CAPACITY;
 use moneta_abi::media::{LINE_BYTES, MAX_CONTROLLERS, Shape};
 
 use crate::ImageError;
+use crate::pcm::layout::file_bytes;
 
 /// Every version starts with these bytes and then its 32-bit number.
 pub const MAGIC: [u8; 8] = *b"MONETAIM";
@@ -17,8 +18,6 @@ pub const BYTES: usize = 24;
 
 pub const MIN_BYTES: u64 = 4 << 20;
 pub const MAX_BYTES: u64 = MAX_CAPACITY;
-
-const WEAR_COUNT_BYTES: u64 = 4;
 
 /// The largest array of at most `bytes` that stripes evenly over the controllers.
 pub fn shape_for(bytes: u64, controllers: usize) -> Result<Shape, ImageError> {
@@ -76,7 +75,7 @@ pub fn decode(
             Err(ImageError::NotAnImage(path.to_owned()))
         }
         [version, ..] if !is_known && version > VERSION => {
-            Err(ImageError::Newer { path: path.to_owned(), version })
+            Err(ImageError::Newer { path: path.to_owned(), version, newest: VERSION })
         }
         [_, controllers, lines, _] => {
             let shape = Shape { controllers: controllers as usize, lines };
@@ -90,19 +89,4 @@ pub fn decode(
         }
         _ => Err(damaged("it ends inside its header")),
     }
-}
-
-/// The header has the first line to itself. Each controller's lines follow.
-pub fn port_offset(shape: Shape, controller: usize) -> u64 {
-    (1 + controller as u64 * shape.port_lines()) * LINE_BYTES
-}
-
-/// After the last controller's lines comes a count of writes for each line.
-pub fn wear_offset(shape: Shape, controller: usize, line: u64) -> u64 {
-    port_offset(shape, shape.controllers)
-        + (controller as u64 * shape.port_lines() + line) * WEAR_COUNT_BYTES
-}
-
-pub fn file_bytes(shape: Shape) -> u64 {
-    wear_offset(shape, shape.controllers, 0).next_multiple_of(LINE_BYTES)
 }

@@ -10,11 +10,11 @@ use std::path::{Path, PathBuf};
 
 use memmap2::{Advice, MmapMut, MmapOptions, MmapRaw};
 use moneta_abi::media::LINE_BYTES;
-use rustix::fs::{FallocateFlags, fallocate};
+use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
 
+use crate::error::{ImageError, io_error};
 use crate::history::{Event, History};
-use crate::{ImageError, io_error};
 
 pub struct Storage {
     bytes: MmapMut,
@@ -133,6 +133,22 @@ impl Storage {
         self.store(offset, data.len(), |bytes| bytes.copy_from_slice(data))
     }
 
+    /// Punches out the line's worth of the file that `offset` is in, if it is all zeros.
+    pub fn deallocate(&mut self, offset: u64) -> Result<(), ImageError> {
+        let line = offset / LINE_BYTES;
+        let bytes = self.slice(line * LINE_BYTES, LINE_BYTES as usize)?;
+        let is_blank = bytes.iter().fold(0, |any, byte| any | byte) == 0;
+        match &mut self.backing {
+            Some(backing) if is_blank && backing.writable => backing.punch(line),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether the line's worth of the file that `offset` is in is known to hold no data.
+    pub fn is_hole(&self, offset: u64) -> bool {
+        self.backing.as_ref().is_some_and(|backing| backing.is_hole(offset / LINE_BYTES))
+    }
+
     /// A second mapping, through which another thread can flush ranges. `None` without a file to write.
     pub fn second_mapping(&self) -> Result<Option<(MmapRaw, PathBuf)>, ImageError> {
         let map = |Backing { file, path, .. }: &Backing| {
@@ -178,6 +194,30 @@ impl Backing {
             }
         }
         Ok(self.lines[line as usize] == HAS_SPACE)
+    }
+
+    fn is_hole(&self, line: u64) -> bool {
+        match self.lines[line as usize] {
+            UNSEEN => match seek(&self.file, SeekFrom::Data(line * LINE_BYTES)) {
+                Ok(data) => data >= (line + 1) * LINE_BYTES,
+                Err(error) => error == Errno::NXIO,
+            },
+            state => state == ALL_ZEROS,
+        }
+    }
+
+    fn punch(&mut self, line: u64) -> Result<(), ImageError> {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        match fallocate(&self.file, flags, line * LINE_BYTES, LINE_BYTES) {
+            Ok(()) => {
+                self.lines[line as usize] = ALL_ZEROS;
+                self.dirty = true;
+                Ok(())
+            }
+            // A hole can split an extent, which takes space too. The zeros are there either way.
+            Err(Errno::OPNOTSUPP | Errno::NOSPC | Errno::DQUOT) => Ok(()),
+            Err(error) => Err(io_error(&self.path)(error.into())),
+        }
     }
 
     #[inline]

@@ -2,7 +2,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use moneta_abi::media::{Shape, StartGap};
+use moneta_abi::media::Shape;
+use moneta_abi::pcm::StartGap;
 use moneta_image::{Image, ImageError, MAX_BYTES, shape_for};
 
 const SHAPE: Shape = Shape { controllers: 2, lines: 3 };

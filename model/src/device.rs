@@ -14,14 +14,15 @@ use moneta_abi::{ChannelId, Command, Completion, Status, Tag, memory, table};
 use moneta_driver::{BackendError, ChannelMemory, Lateness, Progress};
 use moneta_image::{Image, ImageError};
 
-use crate::array::Array;
-use crate::queues::{Core, Event, PHYSICAL_TAGS, READS, Request, WRITES};
+use crate::media::{MediaModel, PhysicalLine};
+use crate::pcm::Pcm;
+use crate::queues::{Core, Event, PHYSICAL_TAGS, READS, TaggedCommand, WRITES};
 use crate::request::{Action, Bounds, Segment, decode};
 use crate::timing::TO_BANK;
 
 pub struct Device {
     pub core: Core,
-    pub array: Array,
+    pub media: Box<dyn MediaModel>,
     pub has_media: bool,
     pub is_clustered: bool,
     pub lateness: Lateness,
@@ -34,7 +35,7 @@ impl Device {
         let (lateness, mappings) = Default::default();
         Ok(Self {
             core: Core::new(),
-            array: Array::new(image)?,
+            media: Box::new(Pcm::new(image)?),
             has_media: true,
             is_clustered: false,
             lateness,
@@ -44,7 +45,7 @@ impl Device {
     }
 
     pub fn capacity(&self) -> u64 {
-        if self.has_media { self.array.shape().capacity() } else { 0 }
+        if self.has_media { self.media.shape().capacity() } else { 0 }
     }
 
     pub fn bounds(&self) -> Bounds {
@@ -72,7 +73,7 @@ impl Device {
     /// With instant media, a lone sound request within one line waits for nothing. This ends it at
     /// once and does the bookkeeping afterwards. Returns false, with nothing done, for other stores.
     pub fn try_at_once(&mut self, offset: u64, value: u64) -> Result<bool, BackendError> {
-        let (core, shape, command) = (&mut self.core, self.array.shape(), Command(value));
+        let (core, shape, command) = (&mut self.core, self.media.shape(), Command(value));
         let page = (offset / PAGE_BYTES) as usize % ChannelId::LIMIT;
         let Some(tag) = Tag::new((offset % PAGE_BYTES) as usize / 8) else { return Ok(false) };
         let Ok(action @ (Action::Read | Action::Write)) =
@@ -87,28 +88,24 @@ impl Device {
         }
         let (Status::Ok, cycles) = core.look_up(page, command, action) else { return Ok(false) };
 
-        let (memory, place) = (core.channels[page].memory()?, self.array.place(&segment));
-        self.array.transfer(&segment, place, memory)?;
+        let (memory, line) = (core.channels[page].memory()?, self.media.locate(&segment));
+        self.media.transfer(&segment, line, memory)?;
         memory.word(memory::status(tag)).store(Status::Ok as u64, Release);
 
         core.progress.statuses = true;
         core.count_lookup(cycles);
         core.count_admitted(action, page, segment.length);
-        core.timing.access(0, 0, &segment, place, &core.settings, &mut core.counters);
+        self.media.access((0, 0), &segment, line, &core.settings, &mut core.counters);
         if action == Action::Write {
-            self.count_write(segment.controller, place)?;
+            self.count_write(&segment, line)?;
         }
         // The driver looks for sleepers next, and a sleeper looks at the status after saying so.
         fence(SeqCst);
         Ok(true)
     }
 
-    fn count_write(&mut self, controller: usize, place: u32) -> Result<(), ImageError> {
-        let core = &mut self.core;
-        if self.array.count_write(controller, core.settings.gap_interval) {
-            core.timing.move_gap(controller, &core.settings, &mut core.counters);
-        }
-        self.array.count_wear(controller, place)
+    fn count_write(&mut self, segment: &Segment, line: PhysicalLine) -> Result<(), ImageError> {
+        self.media.note_write(segment, line, &self.core.settings, &mut self.core.counters)
     }
 
     /// A segment's bytes for the network, and when they have been read.
@@ -117,8 +114,8 @@ impl Device {
         now: Ticks,
         segment: &Segment,
     ) -> Result<(Vec<u8>, Ticks), ImageError> {
-        let place = self.array.place(segment);
-        Ok((self.array.bytes(segment, place)?.to_vec(), self.time_served(now, segment, place)))
+        let line = self.media.locate(segment);
+        Ok((self.media.read(segment, line)?.to_vec(), self.time_served(now, segment, line)))
     }
 
     /// Stores a segment from the network, and returns when it is on the media.
@@ -128,15 +125,15 @@ impl Device {
         segment: &Segment,
         data: &[u8],
     ) -> Result<Ticks, ImageError> {
-        let place = self.array.place(segment);
-        self.array.store(segment, place, |bytes| bytes.copy_from_slice(data))?;
-        self.count_write(segment.controller, place)?;
-        Ok(self.time_served(now, segment, place))
+        let line = self.media.locate(segment);
+        self.media.write(segment, line, &|bytes| bytes.copy_from_slice(data))?;
+        self.count_write(segment, line)?;
+        Ok(self.time_served(now, segment, line))
     }
 
-    fn time_served(&mut self, now: Ticks, segment: &Segment, place: u32) -> Ticks {
-        let Core { timing, settings, counters, .. } = &mut self.core;
-        let (_, free) = timing.access(now + TO_BANK, 0, segment, place, settings, counters);
+    fn time_served(&mut self, now: Ticks, segment: &Segment, line: PhysicalLine) -> Ticks {
+        let Core { settings, counters, .. } = &mut self.core;
+        let (_, free) = self.media.access((now + TO_BANK, 0), segment, line, settings, counters);
         if settings.is_instant() { now } else { free }
     }
 
@@ -152,7 +149,7 @@ impl Device {
         }
         if offset == registers::RESET.offset {
             self.core = Core::new();
-            self.array.reset();
+            self.media.reset();
         } else if offset == registers::CHANNEL_SETUP.offset {
             let channel = &mut self.core.channels[named];
             channel.enabled = channel_setup::ENABLE.get(value) == 1;
@@ -172,7 +169,7 @@ impl Device {
     pub fn load(&mut self, now: Ticks, offset: u64) -> u64 {
         let (page, offset) =
             ((offset / PAGE_BYTES) as usize % ChannelId::LIMIT, offset % PAGE_BYTES);
-        let controllers = if self.has_media { self.array.shape().controllers } else { 0 };
+        let controllers = if self.has_media { self.media.shape().controllers } else { 0 };
         let (capacity, core) = (self.capacity(), &mut self.core);
         let sizes = geometry::CHANNELS.put(ChannelId::LIMIT as u64)
             | geometry::NODES.put(table::MAX_NODES as u64)
@@ -217,7 +214,7 @@ impl Device {
     pub fn handle_next(
         &mut self,
         now: Ticks,
-        route: impl FnOnce(&mut Request),
+        route: impl FnOnce(&mut TaggedCommand),
     ) -> Result<bool, BackendError> {
         let Some(&Reverse((time, _, event))) =
             self.core.events.peek().filter(|Reverse((time, ..))| *time <= now)
@@ -251,7 +248,7 @@ impl Device {
 
     /// Cuts a segment from the request in front of a queue, and moves its data.
     fn issue(&mut self, now: Ticks, direction: usize) -> Result<(), BackendError> {
-        let (core, shape) = (&mut self.core, self.array.shape());
+        let (core, shape) = (&mut self.core, self.media.shape());
         let index = core.pipelines[direction]
             .queue
             .pop_front()
@@ -261,19 +258,21 @@ impl Device {
         let segment = Segment::of(request.command, request.tag, action, request.done, shape);
         core.request(index).done += segment.length;
 
-        let (memory, place) =
-            (core.channels[request.channel].memory()?, self.array.place(&segment));
+        let (memory, line) =
+            (core.channels[request.channel].memory()?, self.media.locate(&segment));
         if action == Action::Control(Control::UpdateTable) {
             let mut batch = vec![0; segment.length as usize];
             memory.read(segment.offset, &mut batch);
             core.table.apply(&batch);
         } else {
-            self.array.transfer(&segment, place, memory)?;
+            self.media.transfer(&segment, line, memory)?;
         }
 
         if action == Action::Read {
             let (free, visible) =
-                core.timing.read(now, &segment, place, &core.settings, &mut core.counters);
+                core.timing.read(now, &segment, core.settings.read_window, |times| {
+                    self.media.access(times, &segment, line, &core.settings, &mut core.counters)
+                });
             core.pipelines[READS].free = free;
             if segment.last {
                 core.schedule(visible, Event::End(index));
@@ -281,10 +280,10 @@ impl Device {
         } else {
             let (free, first, last) = core.timing.fetch(now, &segment);
             core.pipelines[WRITES].free = free;
-            core.fetched.push_back((index, segment, place, last));
+            core.fetched.push_back((index, segment, line, last));
             core.schedule(first, Event::Send);
             if !matches!(action, Action::Control(_)) {
-                self.count_write(segment.controller, place)?;
+                self.count_write(&segment, line)?;
             }
         }
 
@@ -302,17 +301,13 @@ impl Device {
 
     fn send(&mut self, now: Ticks) {
         let core = &mut self.core;
-        let (index, segment, place, last) =
+        let (index, segment, line, last) =
             core.fetched.pop_front().expect("each event has its segment");
         let stored = match segment.action {
             Action::Control(_) => last,
-            _ => core.timing.write(
-                (now, last.max(now)),
-                &segment,
-                place,
-                &core.settings,
-                &mut core.counters,
-            ),
+            _ => core.timing.write((now, last.max(now)), &segment, |times| {
+                self.media.access(times, &segment, line, &core.settings, &mut core.counters)
+            }),
         };
         if segment.last {
             core.finish(stored, index);

@@ -1,16 +1,18 @@
 //! The `model` back end: a software device behind the gateware's registers, on the same images. It
 //! moves data at once, and ends each request at the time at which the gateware would.
 
-mod array;
 mod device;
 mod interrupts;
+mod media;
 mod network;
+mod pcm;
 mod queues;
 mod registers;
 mod request;
 mod table;
 mod timing;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -66,7 +68,7 @@ impl Model {
             while self.device.handle_next(Ticks::MAX, |_| {})? {}
         }
         while self.device.next_event().is_some() && self.device.handle_next(self.now(), |_| {})? {}
-        Ok(self.device.array.move_gaps()?)
+        Ok(self.device.media.run_background()?)
     }
 }
 
@@ -129,11 +131,19 @@ impl Backend for Model {
     }
 
     fn flush(&mut self) -> Result<(), BackendError> {
-        Ok(self.device.array.flush()?)
+        Ok(self.device.media.flush()?)
+    }
+
+    fn deallocate(&mut self, range: Range<u64>) -> Result<(), BackendError> {
+        Ok(self.device.media.deallocate(range)?)
+    }
+
+    fn holes(&mut self, range: Range<u64>) -> Result<Vec<Range<u64>>, BackendError> {
+        Ok(self.device.media.holes(range)?)
     }
 
     fn wear(&self) -> Option<Wear> {
-        self.device.array.wear()
+        self.device.media.wear()
     }
 
     fn lateness(&self) -> Option<Lateness> {

@@ -16,7 +16,7 @@ use moneta_driver::{ChannelMemory, Progress};
 
 use crate::interrupts::Interrupts;
 use crate::registers::{Counters, Settings};
-use crate::request::{Action, Bounds, Place, Segment, decode};
+use crate::request::{Action, Bounds, Role, Segment, decode};
 use crate::table::Table;
 use crate::timing::Timing;
 
@@ -62,19 +62,19 @@ impl Channel {
 }
 
 #[derive(Clone, Copy)]
-pub struct Request {
+pub struct TaggedCommand {
     pub channel: usize,
     pub tag: Tag,
     pub command: Command,
     pub outcome: Result<Action, Status>,
     /// Bytes that have been cut into segments.
     pub done: u64,
-    pub place: Place,
-    /// One of its pieces could not be served.
+    pub role: Role,
+    /// One of its fragments could not be served.
     pub has_failed: bool,
 }
 
-impl Request {
+impl TaggedCommand {
     pub fn quota(&self) -> u32 {
         if self.command.length() > BLOCK_BYTES { QUOTA } else { 1 }
     }
@@ -101,12 +101,12 @@ pub struct Core {
     events_added: u64,
     pub channels: Vec<Channel>,
     turns: VecDeque<usize>,
-    requests: [Option<Request>; PHYSICAL_TAGS],
+    requests: [Option<TaggedCommand>; PHYSICAL_TAGS],
     tags_in_use: u64,
     pub unadmitted: VecDeque<Index>,
     pub pipelines: [Pipeline; 2],
-    /// Each direction's far requests that have pieces still to be cut.
-    pub far: [VecDeque<Index>; 2],
+    /// Each direction's remote requests that have fragments still to be cut.
+    pub initiator: [VecDeque<Index>; 2],
     /// Fetched segments: their requests, physical lines, and when their last words come.
     pub fetched: VecDeque<(Index, Segment, u32, Ticks)>,
     /// Each drain, with the set of requests that it waits for.
@@ -131,7 +131,7 @@ impl Core {
             tags_in_use: 0,
             unadmitted: VecDeque::new(),
             pipelines: Default::default(),
-            far: Default::default(),
+            initiator: Default::default(),
             fetched: VecDeque::new(),
             drains: Vec::new(),
             probed: 0,
@@ -148,7 +148,7 @@ impl Core {
         )));
     }
 
-    pub fn request(&mut self, index: Index) -> &mut Request {
+    pub fn request(&mut self, index: Index) -> &mut TaggedCommand {
         self.requests[index].as_mut().expect("events name only running requests")
     }
 
@@ -173,13 +173,13 @@ impl Core {
                 (&mut self.channels[channel], self.tags_in_use.trailing_ones() as usize);
             let (tag, command) =
                 state.waiting.pop_front().expect("a channel with a turn has a command");
-            let mut request = Request {
+            let mut request = TaggedCommand {
                 channel,
                 tag,
                 command,
                 outcome: decode(command, tag, channel == 0, bounds),
                 done: 0,
-                place: Place::Near,
+                role: Role::Local,
                 has_failed: false,
             };
             (state.arrived, state.has_turn) = (state.arrived - 1, false);
@@ -210,7 +210,7 @@ impl Core {
     }
 
     /// Checks a client's request, and returns the cycles that this takes.
-    fn check(&mut self, request: &mut Request) -> u64 {
+    fn check(&mut self, request: &mut TaggedCommand) -> u64 {
         let Ok(action @ (Action::Read | Action::Write | Action::Zero)) = request.outcome else {
             return 0;
         };
@@ -243,7 +243,7 @@ impl Core {
     /// Lets checked requests into the pipelines, in order, as far as the ordered mode allows.
     pub fn admit(&mut self, now: Ticks) {
         while let Some(&index) = self.unadmitted.front() {
-            let Request { outcome, channel, command, place, .. } = *self.request(index);
+            let TaggedCommand { outcome, channel, command, role, .. } = *self.request(index);
             match outcome {
                 Err(_) | Ok(Action::Control(Control::Barrier)) => self.finish(now, index),
                 Ok(Action::Control(Control::Drain)) => {
@@ -255,16 +255,16 @@ impl Core {
                 Ok(action) => {
                     let direction = if action == Action::Read { READS } else { WRITES };
                     let queued = self.pipelines.iter().any(|pipeline| !pipeline.queue.is_empty())
-                        || self.far.iter().any(|queue| !queue.is_empty());
+                        || self.initiator.iter().any(|queue| !queue.is_empty());
                     if self.settings.ordered
                         && (queued || self.pipelines[1 - direction].running != 0)
                     {
                         return;
                     }
                     self.count_admitted(action, channel, command.length());
-                    match place {
-                        Place::Near => self.pipelines[direction].queue.push_back(index),
-                        _ => self.far[direction].push_back(index),
+                    match role {
+                        Role::Local => self.pipelines[direction].queue.push_back(index),
+                        _ => self.initiator[direction].push_back(index),
                     }
                     self.pipelines[direction].running |= 1 << index;
                     self.wake(now, direction);
@@ -301,8 +301,9 @@ impl Core {
         let running = self.pipelines[READS].running | self.pipelines[WRITES].running;
         let is_routed =
             |index: &Index| running >> index & 1 == 1 || self.unadmitted.contains(index);
-        let is_near = |request: Request| request.place == Place::Near && request.outcome.is_ok();
-        !(0..PHYSICAL_TAGS).filter(is_routed).filter_map(|index| self.requests[index]).any(is_near)
+        let is_local =
+            |request: TaggedCommand| request.role == Role::Local && request.outcome.is_ok();
+        !(0..PHYSICAL_TAGS).filter(is_routed).filter_map(|index| self.requests[index]).any(is_local)
     }
 
     /// Sends a status that follows no data.

@@ -15,9 +15,9 @@ pub enum Action {
 
 /// Which way a request goes: to this array, to its region's copies, or only to the one that is behind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Place {
-    Near,
-    Far,
+pub enum Role {
+    Local,
+    Initiator,
     Repair,
 }
 
@@ -93,4 +93,9 @@ impl Segment {
             last: length == rest,
         }
     }
+}
+
+/// How many pieces a range is cut into, at multiples of `size`.
+pub fn pieces(start: u64, length: u64, size: u64) -> u64 {
+    (start % size + length).div_ceil(size)
 }

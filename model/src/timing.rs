@@ -1,4 +1,4 @@
-//! When things happen: the link's two wires, the controllers and their banks, each as a queue that
+//! When things happen: the link's two wires, and the pipeline up to the media, each as a queue that
 //! is free from some time on. A segment reserves what it needs, and that gives its end.
 //!
 //! The fixed delays are the gateware's pipelines, as its blocks' latencies add up. A test holds the
@@ -6,12 +6,10 @@
 
 use std::collections::VecDeque;
 
-use moneta_abi::counters::ControllerCounter;
 use moneta_abi::link::*;
-use moneta_abi::media::{LINE_BYTES, MAX_CONTROLLERS, WORD_BYTES};
+use moneta_abi::media::{MAX_CONTROLLERS, QUEUED_WORDS, QUEUED_WRITES, WORD_BYTES};
 
-use crate::registers::{Counters, Settings};
-use crate::request::{Action, Segment};
+use crate::request::{Action, Segment, pieces};
 
 const CYCLE: Ticks = TICKS_PER_CYCLE;
 /// A doorbell, or a status word.
@@ -26,13 +24,10 @@ const TO_REQUEST: Ticks = 5 * CYCLE;
 const TO_RING: Ticks = 8 * CYCLE;
 /// From a closed row to its status word.
 const TO_STATUS: Ticks = 17 * CYCLE;
-const BETWEEN_ROWS: Ticks = 2 * CYCLE;
 
-const BANKS: usize = 4;
 /// Segments that each pipeline has under way, and the bytes of writes among them.
 const SEGMENTS: usize = 8;
 const WRITE_WINDOW: u64 = 16 << 10;
-const UNRETIRED_WRITES: usize = 16;
 
 /// Work in progress that leaves in order: when each piece does, and its size.
 #[derive(Default)]
@@ -60,16 +55,6 @@ impl Backlog {
     }
 }
 
-#[derive(Default)]
-struct Controller {
-    mover: Ticks,
-    banks: [Ticks; BANKS],
-    /// Until when its being busy has been counted.
-    counted: Ticks,
-    /// The writes that it holds.
-    held: Backlog,
-}
-
 /// Each `Ticks` is the time from which that part is free.
 #[derive(Default)]
 pub struct Timing {
@@ -82,12 +67,8 @@ pub struct Timing {
     reads: Backlog,
     fetches: Backlog,
     unretired: Backlog,
-    controllers: [Controller; MAX_CONTROLLERS],
-}
-
-/// How many pieces a range is cut into, at multiples of `size`.
-fn pieces(start: u64, length: u64, size: u64) -> u64 {
-    (start % size + length).div_ceil(size)
+    /// The writes that each controller holds.
+    held: [Backlog; MAX_CONTROLLERS],
 }
 
 /// A small packet slips in between the data that has reserved a wire, and delays that.
@@ -116,25 +97,25 @@ impl Timing {
     }
 
     /// Returns when the next read can start, and when the host sees this one's status if it has one.
+    /// `access` is the media's.
     pub fn read(
         &mut self,
         now: Ticks,
         segment: &Segment,
-        place: u32,
-        settings: &Settings,
-        counters: &mut Counters,
+        read_window: u64,
+        access: impl FnOnce((Ticks, Ticks)) -> (Ticks, Ticks),
     ) -> (Ticks, Ticks) {
-        let (first, last) = self.access(now + TO_BANK, 0, segment, place, settings, counters);
+        let (first, last) = access((now + TO_BANK, 0));
         let packets = pieces(segment.offset as u64, segment.length, PAYLOAD_BYTES);
         let bytes = segment.length + packets * REQUEST_OVERHEAD;
         self.up = (self.up.max(first + TO_LINK) + bytes).max(last + bytes / packets);
         // The buffer is free a little before the link is: a kilobyte waits between them.
         self.reads.push(self.up.saturating_sub(1024 + TO_LINK).max(last), segment.length);
         self.up += if segment.last { SMALL_WRITE } else { 0 };
-        (self.reads.room(SEGMENTS, settings.read_window), self.up + FLIGHT)
+        (self.reads.room(SEGMENTS, read_window), self.up + FLIGHT)
     }
 
-    /// When the host sees a piece that has come from the network, and its status if it has one.
+    /// When the host sees a fragment that has come from the network, and its status if it has one.
     pub fn deliver(&mut self, now: Ticks, offset: usize, length: u64, finishes: bool) -> Ticks {
         let packets = pieces(offset as u64, length, PAYLOAD_BYTES);
         let status = if finishes { SMALL_WRITE } else { 0 };
@@ -169,86 +150,21 @@ impl Timing {
         &mut self,
         (now, last): (Ticks, Ticks),
         segment: &Segment,
-        place: u32,
-        settings: &Settings,
-        counters: &mut Counters,
+        access: impl FnOnce((Ticks, Ticks)) -> (Ticks, Ticks),
     ) -> Ticks {
-        let credit =
-            self.controllers[segment.controller].held.room(usize::MAX, LINE_BYTES - segment.length);
+        let credit = self.held[segment.controller]
+            .room(usize::MAX, QUEUED_WORDS as u64 * WORD_BYTES - segment.length);
         let start =
-            now.max(self.sender).max(credit).max(self.unretired.room(UNRETIRED_WRITES, u64::MAX));
+            now.max(self.sender).max(credit).max(self.unretired.room(QUEUED_WRITES, u64::MAX));
         let flits =
             if segment.action == Action::Zero { 0 } else { segment.length.div_ceil(WORD_BYTES) };
         self.sender = (start + (flits + 4) * CYCLE).max(last);
         // The last packet's words follow each other at the ring's pace.
         let arrived = self.sender + flits.min(PAYLOAD_BYTES / WORD_BYTES) * CYCLE;
-        let (_, closed) = self.access(start + TO_BANK, arrived, segment, place, settings, counters);
+        let (_, closed) = access((start + TO_BANK, arrived));
         self.retired = self.retired.max(closed);
-        self.controllers[segment.controller].held.push(self.retired + TO_STATUS, segment.length);
+        self.held[segment.controller].push(self.retired + TO_STATUS, segment.length);
         self.unretired.push(self.retired + TO_STATUS, 0);
         self.retired
-    }
-
-    /// A gap move reads and writes a line through one port, and then writes a record.
-    pub fn move_gap(&mut self, controller: usize, settings: &Settings, counters: &mut Counters) {
-        let rows = LINE_BYTES / settings.row_bytes;
-        let whole_record = u64::from(!settings.selective && settings.row_bytes > WORD_BYTES);
-        let programmed =
-            LINE_BYTES + if settings.selective { WORD_BYTES } else { settings.row_bytes };
-        for (counter, amount) in [
-            (ControllerCounter::GapMoves, 1),
-            (ControllerCounter::RowReads, rows + whole_record),
-            (ControllerCounter::RowWrites, rows + 1),
-            (ControllerCounter::ProgrammedBytes, programmed),
-        ] {
-            counters.add_to(controller, counter, amount);
-        }
-        let waits = rows.div_ceil(BANKS as u64) * (settings.read + settings.write);
-        self.controllers[controller].mover += waits + 2 * LINE_BYTES / WORD_BYTES * CYCLE;
-    }
-
-    /// Takes a segment through its rows. Its last word cannot move before `arrived`. Returns when the
-    /// first word moves, and when the last row is free.
-    pub fn access(
-        &mut self,
-        now: Ticks,
-        arrived: Ticks,
-        segment: &Segment,
-        place: u32,
-        settings: &Settings,
-        counters: &mut Counters,
-    ) -> (Ticks, Ticks) {
-        let controller = &mut self.controllers[segment.controller];
-        let (end, writes) = (segment.column + segment.length, segment.action != Action::Read);
-        let (mut column, mut opened, mut first, mut free) = (segment.column, now, None, now);
-        while column < end {
-            let length = (settings.row_bytes - column % settings.row_bytes).min(end - column);
-            let bank = (u64::from(place) * LINE_BYTES + column) / settings.row_bytes % BANKS as u64;
-            let reads = !writes || !settings.selective && length < settings.row_bytes;
-            opened = opened.max(controller.banks[bank as usize]);
-            let start = controller
-                .mover
-                .max(opened + if reads { settings.read } else { 0 })
-                .max(opened + BETWEEN_ROWS);
-            controller.mover = start + pieces(column, length, WORD_BYTES) * CYCLE + BETWEEN_ROWS;
-            column += length;
-            if column == end {
-                controller.mover = controller.mover.max(arrived);
-            }
-            free = controller.mover + if writes { settings.write } else { 0 };
-            controller.banks[bank as usize] = free;
-            first.get_or_insert(start);
-
-            counters.add_to(segment.controller, ControllerCounter::RowReads, reads.into());
-            if writes {
-                counters.add_to(segment.controller, ControllerCounter::RowWrites, 1);
-                let programmed = if settings.selective { length } else { settings.row_bytes };
-                counters.add_to(segment.controller, ControllerCounter::ProgrammedBytes, programmed);
-            }
-        }
-        let busy = free.saturating_sub(controller.counted.max(now));
-        counters.add_to(segment.controller, ControllerCounter::BusyCycles, busy / CYCLE);
-        controller.counted = controller.counted.max(free);
-        (first.unwrap_or(now), free)
     }
 }

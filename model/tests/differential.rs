@@ -109,7 +109,11 @@ fn drive(device: &mut Device, seed: u64, rounds: usize) -> Vec<Seen> {
 /// Starts a device on the image, drives it and stops it. Returns what it showed, with its counters.
 fn session(start: Start, path: &Path, media: &str, seed: u64) -> (Vec<Seen>, Vec<u64>) {
     let backend = start(Image::open(path).unwrap());
-    let mut device = Device::open(backend, &Media::named(media).unwrap()).unwrap();
+    let mut device = Device::open(
+        backend,
+        &if media == "instant" { Media::instant() } else { Media::default() },
+    )
+    .unwrap();
     device.store(registers::GAP_INTERVAL, 3);
     device.store(registers::ORDERED, seed.is_multiple_of(3).into());
     let seen = drive(&mut device, seed, 80);

@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::builder::PossibleValuesParser;
 use clap::value_parser;
 use moneta_bench::apps::{self, Sizes};
-use moneta_driver::typed::parse_time;
+use moneta_config::parse_time;
 
 /// Run databases on the model with the library and without it, and check their files afterwards
 ///
@@ -42,6 +42,7 @@ pub fn main(arguments: &Arguments) -> Result<()> {
     let &Arguments { ref only, rows, seconds, rounds, threads, json } = arguments;
     let duration = Duration::from_secs(seconds);
     let sizes = Sizes { rows, duration, rounds: rounds.into(), threads: threads.into() };
-    let report = apps::measure(&super::this_program()?, sizes, super::announcing(only))?;
-    super::print(&report, json)
+    let report =
+        apps::measure(&super::support::this_program()?, sizes, super::support::announcing(only))?;
+    super::support::print(&report, json)
 }

@@ -15,5 +15,8 @@ pub struct Arguments {
 }
 
 pub fn main(Arguments { only, json }: &Arguments) -> Result<()> {
-    super::print(&host::measure(&super::this_program()?, super::announcing(only))?, *json)
+    super::support::print(
+        &host::measure(&super::support::this_program()?, super::support::announcing(only))?,
+        *json,
+    )
 }

@@ -1,11 +1,9 @@
 mod apps;
 mod host;
 mod report;
+mod support;
 
-use std::fmt::Display;
-use std::path::PathBuf;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use moneta_abi::Completion;
 use moneta_abi::media::MAX_CONTROLLERS;
 use moneta_bench::apps::Step;
@@ -13,7 +11,7 @@ use moneta_bench::host::Probe;
 use moneta_bench::{Job, Pattern, Placement, Plan, Spread, Workload};
 
 use crate::device::DeviceOptions;
-use moneta_driver::typed::{parse_chance, parse_choice, parse_count, parse_size};
+use moneta_config::{parse_chance, parse_choice, parse_count, parse_size};
 
 /// Measure the device alone, on a scratch image, and verify the data
 #[derive(clap::Args)]
@@ -97,25 +95,6 @@ enum Other {
     },
 }
 
-fn this_program() -> Result<PathBuf> {
-    std::env::current_exe().context("cannot find this program's own path")
-}
-
-/// Accepts the parts in `only`, or all if it is empty, and says when each begins.
-fn announcing(only: &[String]) -> impl FnMut(&str) -> bool {
-    move |part| {
-        let wanted = only.is_empty() || only.iter().any(|name| name == part);
-        if wanted {
-            crate::note(format_args!("measuring {part}"));
-        }
-        wanted
-    }
-}
-
-fn print(report: &(impl Display + serde::Serialize), json: bool) -> Result<()> {
-    if json { crate::print(serde_json::to_string_pretty(report)?) } else { crate::print(report) }
-}
-
 fn parse_job(text: &str) -> Result<Job, String> {
     let count = |text: &str| text.parse().map_err(|_| format!("{text:?} is not a whole number"));
     match text.split(':').collect::<Vec<_>>()[..] {
@@ -130,7 +109,7 @@ fn parse_job(text: &str) -> Result<Job, String> {
 }
 
 fn parse_mtu(text: &str) -> Result<u64, String> {
-    crate::cluster::checked_mtu(parse_count(text).unwrap_or(0))
+    moneta_config::checked_mtu(parse_count(text).unwrap_or(0))
 }
 
 fn parse_completion(name: &str) -> Result<Completion, String> {
@@ -145,10 +124,12 @@ pub fn main(arguments: &Arguments) -> Result<()> {
         Some(Other::Report(arguments)) => report::main(arguments),
         Some(Other::Host(arguments)) => host::main(arguments),
         Some(Other::Apps(arguments)) => apps::main(arguments),
-        Some(Other::Probe { probe }) => {
-            crate::print(serde_json::to_string(&serde_json::from_str::<Probe>(probe)?.run()?)?)
+        Some(Other::Probe { probe }) => moneta_host::print(serde_json::to_string(
+            &serde_json::from_str::<Probe>(probe)?.run()?,
+        )?),
+        Some(Other::Step { step }) => {
+            moneta_host::print(serde_json::from_str::<Step>(step)?.run()?)
         }
-        Some(Other::Step { step }) => crate::print(serde_json::from_str::<Step>(step)?.run()?),
     }
 }
 
@@ -182,7 +163,7 @@ fn device_alone(arguments: &Arguments) -> Result<()> {
             device.drive(backend)
         })?
     } else {
-        plan.run(&mut device.start(plan.image(size, controllers)?)?)?
+        plan.run(&mut moneta_block::Pcm::from(device.start(plan.image(size, controllers)?)?))?
     };
-    print(&report, arguments.json)
+    support::print(&report, arguments.json)
 }

@@ -38,7 +38,7 @@ pub fn main(Arguments { output, full, only, plots, .. }: &Arguments) -> Result<(
     ensure!(data != *output, "--output names the page. Give it the extension .html");
     // Before the minutes of measuring, and without spoiling an earlier report.
     for path in [output, &data] {
-        crate::check_output(path)?;
+        moneta_host::files::check_output(path)?;
         let existed = path.symlink_metadata().is_ok();
         fs::File::options()
             .append(true)
@@ -57,14 +57,14 @@ pub fn main(Arguments { output, full, only, plots, .. }: &Arguments) -> Result<(
     let bar = ProgressBar::new(1).with_style(style.progress_chars("=> "));
     let progress = |done: usize, all: usize, name: &str| {
         if bar.is_hidden() && bar.message() != name {
-            crate::note(format_args!("measuring {name}"));
+            moneta_host::note(format_args!("measuring {name}"));
         }
         bar.set_length(all as u64);
         bar.set_position(done as u64);
         bar.set_message(name.to_owned());
     };
     let effort = if *full { Effort::Full } else { Effort::Quick };
-    let page = experiments::measure(&super::this_program()?, effort, only, &progress);
+    let page = experiments::measure(&super::support::this_program()?, effort, only, &progress);
     bar.finish_and_clear();
 
     let page = page?;
@@ -76,6 +76,6 @@ pub fn main(Arguments { output, full, only, plots, .. }: &Arguments) -> Result<(
     {
         fs::write(&path, text).with_context(|| cannot_write(&path))?;
     }
-    page.not_run().iter().for_each(|what| crate::note(format_args!("NOT RUN: {what}")));
-    crate::print(format_args!("wrote {} and {}", output.display(), data.display()))
+    page.not_run().iter().for_each(|what| moneta_host::note(format_args!("NOT RUN: {what}")));
+    moneta_host::print(format_args!("wrote {} and {}", output.display(), data.display()))
 }

@@ -1,13 +1,16 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use moneta_driver::cluster::Joining;
+use moneta_block::{BlockDevice, Pcm};
+use moneta_cluster::{ClusterHost, JoinOptions};
+use moneta_driver::Driver;
 use moneta_image::ImageError;
 
-use super::file::Description;
-use super::nodes::{Wiring, create_image};
+use super::nodes::Wiring;
 use crate::device::{Backend, DeviceOptions};
-use moneta_driver::typed::show_size;
+use moneta_config::ClusterFile;
+use moneta_config::show_size;
+use moneta_host::cluster_images::create_image;
 
 /// Make the nodes' images, and an empty file system or a block device across them
 ///
@@ -28,7 +31,7 @@ pub struct Arguments {
 }
 
 pub fn main(&Arguments { ref file, raw, force, ref wiring }: &Arguments) -> Result<()> {
-    let description = Description::read(file)?;
+    let description = ClusterFile::read(file)?;
     let chosen = wiring.choose(&description, &[])?;
     // None is replaced unless all can be.
     for (path, _) in chosen.media(&description).filter(|(path, _)| path.symlink_metadata().is_ok())
@@ -46,29 +49,35 @@ pub fn main(&Arguments { ref file, raw, force, ref wiring }: &Arguments) -> Resu
         DeviceOptions { backend: Some(Backend::Model), ..DeviceOptions::default() },
     );
     let running = chosen.start(&description, &options, || ())?;
-    let (mut device, mut joining) = (running.drive(host, &options)?, Joining::default());
+    let (mut device, mut joining) = (running.drive(host, &options)?, JoinOptions::default());
     (joining.format, joining.exclusive) = (true, !raw);
     let cannot = || {
         let replaced = if force { ", and the images here are now blank" } else { "" };
         format!("cannot format {}{replaced}", file.display())
     };
     device.join(&description.cluster, joining).with_context(cannot)?;
-    let capacity = device.regions().iter().map(|region| region.end - region.start).sum();
-    let bytes = if raw {
-        moneta_fs::format_raw(&mut device, capacity)
-    } else {
-        moneta_fs::format(&mut device).map(|()| capacity)
-    };
-    let bytes = bytes.and_then(|bytes| Ok(device.leave().map(|()| bytes)?)).with_context(cannot)?;
+    let driver = Driver::new(device);
+    let bytes = fill(&mut Pcm::new(driver.clone()), raw).with_context(cannot)?;
+    driver.lock().leave().with_context(cannot)?;
     running.stop()?;
 
     let kind = [(raw, ", raw"), (description.cluster.mirror, ", mirrored")]
         .map(|(is, word)| if is { word } else { "" })
         .concat();
-    crate::print(format_args!(
+    moneta_host::print(format_args!(
         "{}: {}{kind}, on {} nodes",
         file.display(),
         show_size(bytes),
         description.media.len()
     ))
+}
+
+/// Returns the size of the disk or the file system.
+fn fill(device: &mut dyn BlockDevice, raw: bool) -> Result<u64> {
+    let capacity = device.geometry().capacity();
+    if raw {
+        Ok(moneta_block::raw::format(device, capacity)?)
+    } else {
+        Ok(moneta_fs::format(device).map(|()| capacity)?)
+    }
 }

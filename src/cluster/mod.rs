@@ -1,15 +1,11 @@
 //! `moneta cluster`.
 
 mod check;
-mod dissector;
-mod file;
 mod format;
 mod nodes;
 mod serve;
 
 use anyhow::Result;
-
-pub use file::checked_mtu;
 
 /// Run arrays that share one address space over Ethernet
 #[derive(clap::Args)]
@@ -40,6 +36,6 @@ pub fn main(arguments: &Arguments) -> Result<()> {
         Command::Format(arguments) => format::main(arguments),
         Command::Serve(arguments) => serve::main(arguments),
         Command::Check(arguments) => check::main(arguments),
-        Command::Dissector => crate::print(dissector::lua()),
+        Command::Dissector => moneta_host::print(moneta_cluster::dissector()),
     }
 }

@@ -2,16 +2,15 @@
 
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use moneta_abi::media::Shape;
-use moneta_abi::network::{JUMBO_PIECE_BYTES, PIECE_BYTES, mtu_for};
+use moneta_abi::network::{FRAGMENT_BYTES, JUMBO_FRAGMENT_BYTES, mtu_for};
 use moneta_driver::Device;
 use moneta_fabric::{Fabric, Interface, Station};
-use moneta_image::Image;
+use moneta_host::cluster_images::open_image;
 
-use super::file::Description;
 use crate::device::DeviceOptions;
-use moneta_driver::typed::show_size;
+use moneta_config::ClusterFile;
 
 #[derive(clap::Args)]
 pub struct Wiring {
@@ -35,7 +34,7 @@ pub struct Running {
 }
 
 impl Wiring {
-    pub fn choose(&self, description: &Description, without: &[String]) -> Result<Chosen> {
+    pub fn choose(&self, description: &ClusterFile, without: &[String]) -> Result<Chosen> {
         let absent =
             without.iter().map(|name| description.node_named(name)).collect::<Result<Vec<_>>>()?;
         let (Some(node), Some(interface)) = (&self.node, &self.interface) else {
@@ -43,31 +42,13 @@ impl Wiring {
                 (0..description.media.len()).filter(|node| !absent.contains(node)).collect();
             return Ok(Chosen { nodes, interface: None });
         };
-        let mtu = mtu_for(if description.cluster.jumbo { JUMBO_PIECE_BYTES } else { PIECE_BYTES });
+        let mtu =
+            mtu_for(if description.cluster.jumbo { JUMBO_FRAGMENT_BYTES } else { FRAGMENT_BYTES });
         Ok(Chosen {
             nodes: vec![description.node_named(node)?],
             interface: Some(Interface::open(interface, mtu)?),
         })
     }
-}
-
-pub fn create_image(path: &Path, shape: Shape, replace: bool) -> Result<()> {
-    crate::format::create_file(path, replace, |file, path| {
-        Ok(Image::create_node(file, path, shape)?.flush()?)
-    })
-}
-
-pub fn open_image(path: &Path, shape: Shape, writable: bool) -> Result<Image> {
-    let image = Image::open_node(path, writable)?;
-    let found = image.shape();
-    ensure!(
-        found == shape,
-        "{} has {} on {} controllers, and the cluster's file says otherwise. A node cannot be resized: put the file back as it was",
-        path.display(),
-        show_size(found.capacity()),
-        found.controllers
-    );
-    Ok(image)
 }
 
 impl Chosen {
@@ -78,7 +59,7 @@ impl Chosen {
     /// Their images, with their shapes.
     pub fn media<'a>(
         &'a self,
-        description: &'a Description,
+        description: &'a ClusterFile,
     ) -> impl Iterator<Item = (&'a Path, Shape)> {
         self.nodes
             .iter()
@@ -89,7 +70,7 @@ impl Chosen {
     /// `on_failure` is called if a node on an interface stops.
     pub fn start(
         self,
-        description: &Description,
+        description: &ClusterFile,
         options: &DeviceOptions,
         on_failure: impl FnOnce() + Send + 'static,
     ) -> Result<Running> {

@@ -1,15 +1,20 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use moneta_driver::cluster::Joining;
+use moneta_block::nbd::{Export, Listener};
+use moneta_block::raw::Disk;
+use moneta_block::{Endpoint, Locality, Pcm, RawServer};
+use moneta_cluster::{Cluster, ClusterHost, JoinOptions};
 use moneta_driver::{Device, Driver};
-use moneta_fs::{Endpoint, Export, Listener, RawServer, Server};
+use moneta_fs::Server;
+use moneta_host::mount_point;
 
-use super::file::Description;
-use super::nodes::{Chosen, Wiring, create_image};
+use super::nodes::{Chosen, Wiring};
 use crate::device::DeviceOptions;
-use crate::signals::Events;
-use moneta_driver::typed::parse_chance;
+use moneta_config::ClusterFile;
+use moneta_config::parse_chance;
+use moneta_host::cluster_images::create_image;
+use moneta_host::signals::Events;
 
 /// Run a cluster's nodes until SIGTERM or Ctrl-C: all in lock step, or one on a real interface
 ///
@@ -62,7 +67,7 @@ enum Serving {
 impl Arguments {
     fn services(
         &self,
-        description: &Description,
+        description: &ClusterFile,
         chosen: &Chosen,
     ) -> Result<Vec<(usize, Service)>> {
         let mut services: Vec<(usize, Service)> = Vec::new();
@@ -103,7 +108,7 @@ impl Arguments {
 }
 
 /// A node on its own may be waiting to be formatted, and a mirrored one can be rebuilt.
-fn make_missing_images(description: &Description, chosen: &Chosen) -> Result<()> {
+fn make_missing_images(description: &ClusterFile, chosen: &Chosen) -> Result<()> {
     let (missing, present): (Vec<_>, Vec<_>) =
         chosen.media(description).partition(|(path, _)| path.symlink_metadata().is_err());
     for (path, shape) in missing {
@@ -117,7 +122,7 @@ fn make_missing_images(description: &Description, chosen: &Chosen) -> Result<()>
             "{name} does not exist. Put it back, or go on --without its node"
         );
         create_image(path, shape, false)?;
-        crate::note(format_args!("{name} did not exist, and starts blank"));
+        moneta_host::note(format_args!("{name} did not exist, and starts blank"));
     }
     Ok(())
 }
@@ -125,18 +130,18 @@ fn make_missing_images(description: &Description, chosen: &Chosen) -> Result<()>
 pub fn main(arguments: &Arguments) -> Result<()> {
     let Arguments { file, device: options, .. } = arguments;
     let events = Events::catching(&[libc::SIGTERM, libc::SIGINT, libc::SIGHUP])?;
-    let description = Description::read(file)?;
+    let description = ClusterFile::read(file)?;
     let chosen = arguments.wiring.choose(&description, &arguments.without)?;
     let services = arguments.services(&description, &chosen)?;
     options.cluster_clock()?;
     if let [(_, Service::Mount(dir))] = &services[..] {
-        crate::serve::allow_many_clients();
+        mount_point::allow_many_clients();
         chosen
             .media(&description)
             .map(|(path, _)| path)
             .chain([&**file])
-            .try_for_each(|path| crate::serve::check(path, dir))?;
-        crate::serve::prepare(dir)?;
+            .try_for_each(|path| mount_point::check(path, dir))?;
+        mount_point::prepare(dir)?;
     }
     make_missing_images(&description, &chosen)?;
     let first = chosen.nodes[0];
@@ -152,12 +157,17 @@ pub fn main(arguments: &Arguments) -> Result<()> {
     let started = services.iter().zip(devices).try_for_each(|((node, service), device)| {
         let name = &description.cluster.nodes[*node].name;
         drivers.push(join(device, &description, name, service, arguments.force)?);
-        servings.push(service.start(drivers[drivers.len() - 1].clone(), file, name, &events)?);
+        servings.push(service.start(
+            drivers[drivers.len() - 1].clone(),
+            file,
+            (&description.cluster, *node),
+            &events,
+        )?);
         anyhow::Ok(())
     });
     if started.is_ok() {
         if services.is_empty() {
-            crate::note(format_args!(
+            moneta_host::note(format_args!(
                 "serving the other nodes as {}",
                 description.cluster.nodes[first].name
             ));
@@ -177,39 +187,57 @@ pub fn main(arguments: &Arguments) -> Result<()> {
 
 fn join(
     mut device: Device,
-    description: &Description,
+    description: &ClusterFile,
     name: &str,
     service: &Service,
     force: bool,
 ) -> Result<Driver> {
-    let (mut joining, name) = (Joining::default(), name.to_owned());
+    let (mut joining, name) = (JoinOptions::default(), name.to_owned());
     (joining.exclusive, joining.force) = (matches!(service, Service::Mount(_)), force);
-    joining.report = Some(Box::new(move |news| crate::note(format_args!("{name}: {news}"))));
+    joining.report = Some(Box::new(move |news| moneta_host::note(format_args!("{name}: {news}"))));
     device.join(&description.cluster, joining)?;
     Ok(Driver::new(device))
 }
 
 impl Service {
-    fn start(&self, driver: Driver, file: &Path, name: &str, events: &Events) -> Result<Serving> {
+    fn start(
+        &self,
+        driver: Driver,
+        file: &Path,
+        (cluster, node): (&Cluster, usize),
+        events: &Events,
+    ) -> Result<Serving> {
+        let mut device = Box::new(Pcm::new(driver.clone()));
         let (serving, place) = match self {
             Self::Mount(dir) => {
-                let server =
-                    Server::start(driver, &file.canonicalize()?, dir, &[], events.on_end())?;
+                let server = crate::serve::mount(driver, &file.canonicalize()?, dir, &[], events)?;
                 (Serving::Mount(server), format!("on {}", dir.display()))
             }
             Self::Nbd(endpoint) => {
-                let listener = Listener::bind_cluster(endpoint, &mut driver.lock())?;
+                let listener = Listener::bind(endpoint, Disk::find(&mut *device, false)?)?;
                 let place = format!("at {}", listener.endpoint());
-                (Serving::Nbd(Export::start(listener, driver, events.on_end())?), place)
+                (Serving::Nbd(Export::start(listener, device, events.on_end())?), place)
             }
             Self::Clients(socket) => (
-                Serving::Clients(RawServer::start(socket, driver, events.on_end())?),
+                Serving::Clients(RawServer::start(
+                    socket,
+                    device,
+                    localities(cluster, node),
+                    events.on_end(),
+                )?),
                 format!("at {}", socket.display()),
             ),
         };
-        crate::note(format_args!("serving {} through {name} {place}", file.display()));
+        let name = &cluster.nodes[node].name;
+        moneta_host::note(format_args!("serving {} through {name} {place}", file.display()));
         Ok(serving)
     }
+}
+
+fn localities(cluster: &Cluster, node: usize) -> Vec<Locality> {
+    let regions = cluster.regions().into_iter();
+    let copies = regions.map(|region| region.copies.iter().position(|&(holder, _)| holder == node));
+    copies.map(|copy| Locality { is_home: copy == Some(0), is_local: copy.is_some() }).collect()
 }
 
 impl Serving {

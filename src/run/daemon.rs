@@ -1,42 +1,50 @@
 //! Finds or starts the daemon that a `run` uses.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use moneta_abi::media::MAX_CONTROLLERS;
 use moneta_fs::{Server, Stats};
+use moneta_host::signals::{Event, Events};
+use moneta_host::{client, mount_point, note};
 use moneta_image::ImageError;
 use moneta_userlib::internal::Connection;
 
-use super::Arguments;
 use crate::device::DeviceOptions;
 use crate::serve::Serving;
-use crate::signals::{Event, Events};
-use crate::{format, note, serve, stats};
+use crate::{format, serve};
 
 const DEFAULT_IMAGE: &str = "moneta.img";
 const RETRY: Duration = Duration::from_millis(50);
 /// Three seconds' worth, for another `run` that is just beginning or ending on the same image.
 const BLIND_TRIES: u32 = 60;
 /// Two minutes' worth, for a daemon that is seen to be loading or saving its image.
-const MOST_TRIES: u32 = 2400;
+const MAX_TRIES: u32 = 2400;
+
+/// What the user has asked to be served.
+#[derive(Clone, Copy)]
+pub struct Wanted<'a> {
+    pub image: Option<&'a Path>,
+    pub dir: &'a Path,
+    pub device: &'a DeviceOptions,
+}
 
 /// Joins the daemon that serves the directory, or starts one. A daemon that was started must be
 /// stopped even if joining it then failed.
 pub fn ensure_served(
-    arguments: &Arguments,
+    wanted: Wanted,
     events: &Events,
 ) -> Result<(Option<Serving>, Result<Connection>)> {
-    let Arguments { dir, device, .. } = arguments;
-    let image = arguments.image.as_deref().unwrap_or(Path::new(DEFAULT_IMAGE));
+    let Wanted { dir, device, .. } = wanted;
+    let image = wanted.image.unwrap_or(Path::new(DEFAULT_IMAGE));
     let join = || {
-        let connection = stats::connect(dir)?;
+        let connection = client::connect(dir)?;
         connection.watch().context("the daemon is stopping, or has too many commands")?;
         Ok(connection)
     };
     let start = || {
-        serve::check(image, dir)?;
+        mount_point::check(image, dir)?;
         if image.symlink_metadata().is_err() {
             let shape = moneta_image::shape_for(format::DEFAULT_BYTES, MAX_CONTROLLERS)?;
             format::create(image, shape, false, moneta_fs::format)?;
@@ -46,10 +54,10 @@ pub fn ensure_served(
 
     let (mut tries, mut blind_tries) = (0, 0);
     loop {
-        let error: anyhow::Error = if stats::daemon_of(dir).is_some() {
+        let error: anyhow::Error = if client::daemon_of(dir).is_some() {
             match join() {
                 Ok(connection) => {
-                    check_suits(arguments, &stats::fetch(&connection)?)?;
+                    check_suits(wanted, &client::fetch(&connection)?)?;
                     return Ok((None, Ok(connection)));
                 }
                 Err(error) => error,
@@ -69,22 +77,22 @@ pub fn ensure_served(
             }
         };
         tries += 1;
-        if !serve::is_starting_or_stopping(dir) {
+        if !mount_point::is_starting_or_stopping(dir) {
             blind_tries += 1;
         } else if tries - blind_tries == BLIND_TRIES {
             note(format_args!("waiting for the daemon of {} to start or stop", dir.display()));
         }
-        if blind_tries > BLIND_TRIES || tries > MOST_TRIES || is_interrupted(events, RETRY) {
+        if blind_tries > BLIND_TRIES || tries > MAX_TRIES || is_interrupted(events, RETRY) {
             return Err(error);
         }
     }
 }
 
 /// A daemon that is already running cannot honour options that choose another device.
-fn check_suits(arguments: &Arguments, running: &Stats) -> Result<()> {
-    let DeviceOptions { backend, media, ordered, .. } = &arguments.device;
-    let dir = arguments.dir.display();
-    if *ordered || arguments.device.needs_gateware() {
+fn check_suits(wanted: Wanted, running: &Stats) -> Result<()> {
+    let DeviceOptions { backend, media, ordered, .. } = wanted.device;
+    let dir = wanted.dir.display();
+    if *ordered || wanted.device.needs_gateware() {
         bail!(
             "{dir} is already served. Give --ordered, --trace, --wave and --stress to its `moneta serve`, or name another --dir"
         );
@@ -101,10 +109,10 @@ fn check_suits(arguments: &Arguments, running: &Stats) -> Result<()> {
             running.media.name()
         );
     }
-    let is_served = |image: &PathBuf| {
+    let is_served = |image: &Path| {
         image.canonicalize().is_ok_and(|path| path.to_string_lossy() == running.image)
     };
-    if let Some(image) = arguments.image.as_ref().filter(|image| !is_served(image)) {
+    if let Some(image) = wanted.image.filter(|image| !is_served(image)) {
         bail!(
             "{dir} is already served from {}, not from {}. Leave out --image, or name another --dir",
             running.image,

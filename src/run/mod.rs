@@ -1,25 +1,22 @@
 mod daemon;
 
-use std::ffi::{OsString, c_int};
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode};
-use std::{env, fs, io};
+use std::process::ExitCode;
+use std::{env, fs};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use moneta_driver::typed::suggestion;
+use moneta_config::suggestion;
+use moneta_host::child::{self, Ended, FORWARDED};
+use moneta_host::report::summary;
+use moneta_host::signals::Events;
+use moneta_host::{client, mount_point, note};
 use moneta_userlib::Waiting;
 use moneta_userlib::internal::{Connection, WAITING_NAMES};
-use rustix::process::{Pid, Signal, WaitOptions, WaitStatus, kill_process};
+use rustix::process::Pid;
 
 use crate::device::DeviceOptions;
-use crate::signals::{Event, Events};
-use crate::summary::summary;
-use crate::{library, note, serve, stats};
-use daemon::{ensure_served, wait_for_other_users};
-
-const ASAN_OPTIONS: &str = "ASAN_OPTIONS";
-const FORWARDED: [c_int; 6] =
-    [libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGQUIT, libc::SIGUSR1, libc::SIGUSR2];
+use daemon::{Wanted, ensure_served, wait_for_other_users};
 
 /// Run a command whose I/O on the array goes straight to the device
 ///
@@ -54,29 +51,22 @@ fn parse_waiting(name: &str) -> Result<String, String> {
 
 pub fn main(arguments: &Arguments) -> Result<ExitCode> {
     check_outputs(arguments)?;
-    let preload = preload_list()?;
+    let library = crate::library::path()?;
     if let (None, Ok(name)) = (&arguments.completion, env::var(Waiting::VARIABLE)) {
         parse_waiting(&name)
             .map_err(|modes| anyhow!("{} is {name:?}, but {modes}", Waiting::VARIABLE))?;
     }
     let events = Events::catching(&[&FORWARDED[..], &[libc::SIGCHLD]].concat())?;
-    let (server, connection) = ensure_served(arguments, &events)?;
+    let Arguments { image, dir, device, .. } = arguments;
+    let (server, connection) =
+        ensure_served(Wanted { image: image.as_deref(), dir, device }, &events)?;
     let ended =
-        connection.and_then(|connection| supervise(arguments, preload, &events, &connection));
+        connection.and_then(|connection| supervise(arguments, &library, &events, &connection));
     if let Some(server) = server {
         wait_for_other_users(&server.server, &arguments.dir, &events);
         server.stop()?;
     }
-    match ended? {
-        Ended::Exited(code) => Ok(ExitCode::from(code)),
-        Ended::Killed(signal) => {
-            // The caller then sees what it would have seen without `run`. The core was the command's.
-            let no_core = rustix::process::Rlimit { current: Some(0), maximum: Some(0) };
-            rustix::process::setrlimit(rustix::process::Resource::Core, no_core).ok();
-            signal_hook::low_level::emulate_default_handler(signal).ok();
-            Ok(ExitCode::from(128 + signal as u8))
-        }
-    }
+    Ok(ended?.imitate())
 }
 
 fn check_outputs(Arguments { dir, report, device, .. }: &Arguments) -> Result<()> {
@@ -89,33 +79,12 @@ fn check_outputs(Arguments { dir, report, device, .. }: &Arguments) -> Result<()
             dir.display()
         );
     }
-    crate::check_outputs(&[report, &device.trace, &device.wave])
-}
-
-/// `LD_PRELOAD` with the library in front.
-fn preload_list() -> Result<OsString> {
-    let mut list = library::path()?.into_os_string();
-    if let Some(others) = env::var_os("LD_PRELOAD").filter(|others| !others.is_empty()) {
-        list.extend([":".into(), others]);
-    }
-    Ok(list)
-}
-
-/// AddressSanitizer aborts a program if another library comes before its own.
-fn asan_options() -> OsString {
-    let mut options = OsString::from("verify_asan_link_order=0");
-    options.extend(env::var_os(ASAN_OPTIONS).into_iter().flat_map(|others| [":".into(), others]));
-    options
-}
-
-enum Ended {
-    Exited(u8),
-    Killed(c_int),
+    moneta_host::files::check_outputs(&[report, &device.trace, &device.wave])
 }
 
 fn supervise(
     arguments: &Arguments,
-    preload: OsString,
+    library: &Path,
     events: &Events,
     connection: &Connection,
 ) -> Result<Ended> {
@@ -129,26 +98,18 @@ fn supervise(
     rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
 
     let (program, rest) = arguments.command.split_first().context("there is no command")?;
-    let mut command = Command::new(program);
-    command.args(rest).env("LD_PRELOAD", preload).env("MONETA_DIR", arguments.dir.canonicalize()?);
-    command.env(ASAN_OPTIONS, asan_options());
+    let mut command = child::preloaded(program, library);
+    command.args(rest).env("MONETA_DIR", arguments.dir.canonicalize()?);
     command.envs(arguments.completion.iter().map(|mode| (Waiting::VARIABLE, mode)));
     let child = match command.spawn() {
         Ok(child) => Pid::from_child(&child),
         Err(error) => {
             note(format_args!("cannot run {}: {error}", program.display()));
-            return Ok(Ended::Exited(if error.kind() == io::ErrorKind::NotFound {
-                127
-            } else {
-                126
-            }));
+            return Ok(Ended::unstarted(&error));
         }
     };
-    serve::allow_many_clients();
-    let status = wait_for(child, events)?;
-    let ended = status
-        .terminating_signal()
-        .map_or(Ended::Exited(status.exit_status().unwrap_or(1) as u8), Ended::Killed);
+    mount_point::allow_many_clients();
+    let ended = child::wait_for(child, events)?;
 
     match (summarise(connection, arguments), &ended) {
         (Err(error), Ended::Exited(0)) => return Err(error),
@@ -158,24 +119,8 @@ fn supervise(
     Ok(ended)
 }
 
-fn wait_for(child: Pid, events: &Events) -> Result<WaitStatus> {
-    loop {
-        while let Some((pid, status)) = rustix::process::wait(WaitOptions::NOHANG)? {
-            if pid == child {
-                return Ok(status);
-            }
-        }
-        // The terminal has sent its signals to the command as well.
-        if let Event::Signal { number, from_terminal: false } = events.receiver.recv()?
-            && let Some(signal) = Signal::from_named_raw(number).filter(|_| number != libc::SIGCHLD)
-        {
-            kill_process(child, signal)?;
-        }
-    }
-}
-
 fn summarise(connection: &Connection, Arguments { dir, report, .. }: &Arguments) -> Result<()> {
-    let figures = stats::fetch(connection)?;
+    let figures = client::fetch(connection)?;
     summary(&figures).lines().for_each(note);
     if [figures.direct_reads, figures.direct_writes, figures.kernel_reads, figures.kernel_writes]
         == [0; 4]
@@ -195,6 +140,6 @@ fn summarise(connection: &Connection, Arguments { dir, report, .. }: &Arguments)
 }
 
 fn write_report(path: &Path, text: &str) -> Result<()> {
-    crate::check_output(path)?;
+    moneta_host::files::check_output(path)?;
     fs::write(path, text).with_context(|| format!("cannot write the report {}", path.display()))
 }

@@ -7,7 +7,8 @@ use moneta_abi::link::{TICKS_PER_NS, Ticks};
 use moneta_abi::{Completion, registers};
 use moneta_bench::Pattern::{self, RandRead, RandRw, RandWrite};
 use moneta_bench::{Job, Plan, Report, Workload};
-use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Device, Media, Progress};
+use moneta_block::Pcm;
+use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Device, Driver, Media, Progress};
 use moneta_sim::Stress;
 use moneta_sim::host::{Host, TAGS};
 use moneta_sim::tlp::DEVICE_ID;
@@ -237,16 +238,16 @@ fn open(card: &Arc<Mutex<Card>>) -> Device {
     Device::open(Box::new(moneta_sim::Tap(Arc::clone(card))), &Media::default()).unwrap()
 }
 
-fn bench(device: &mut Device, job: Job, ops: u64, completion: Completion) -> Report {
+fn bench(driver: &Driver, job: Job, ops: u64, completion: Completion) -> Report {
     let mut workload = Workload::new(job, ops);
     (workload.extents, workload.completion) = (Some(16), completion);
     let plan = Plan::new(workload).unwrap();
     let bytes = job.channels as u64 * (16 + 2 * job.iodepth as u64).max(32) * 4096;
-    device.write(0, &plan.image(0, 1).unwrap().read_array(0..bytes).unwrap()).unwrap();
-    let report = plan.run(device).unwrap();
+    driver.lock().write(0, &plan.image(0, 1).unwrap().read_array(0..bytes).unwrap()).unwrap();
+    let report = plan.run(&mut Pcm::new(driver.clone())).unwrap();
     // The next load gets a device with nothing in flight.
     for channel in (1..=job.channels).filter_map(moneta_abi::ChannelId::new) {
-        device.close_channel(channel).unwrap();
+        driver.lock().close_channel(channel).unwrap();
     }
     report
 }
@@ -264,7 +265,7 @@ fn the_driver_runs_it(board: &str, channels: usize, seed: u64) {
     device.store(registers::GAP_INTERVAL, 5);
     check_data(&mut device, geometry.capacity - 40_000, seed, 150);
     let report = bench(
-        &mut device,
+        &Driver::new(device),
         Job { rw: RandRw, bs: 3000, iodepth: 8, channels: 2 },
         100,
         Completion::Sleep,
@@ -325,11 +326,10 @@ fn a_reset_of_the_dram_erases_it_and_replays_nothing() {
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn what_the_card_would_give() {
-    let mut device = open(&card("cle-101", None));
-    let mut run = |read_ns: u64, rw: Pattern, bs, iodepth, channels, ops| {
-        device
-            .set_media(&Media::from_toml(&format!("read_ns = {read_ns}\nwrite_ns = 150")).unwrap());
-        let report = bench(&mut device, Job { rw, bs, iodepth, channels }, ops, Completion::Dma);
+    let driver = Driver::new(open(&card("cle-101", None)));
+    let run = |read_ns: u64, rw: Pattern, bs, iodepth, channels, ops| {
+        driver.lock().set_media(&Media::new("timed", read_ns as f64, 150.0).unwrap());
+        let report = bench(&driver, Job { rw, bs, iodepth, channels }, ops, Completion::Dma);
         let Report { iops, latency_ns, late_rows, .. } = report;
         println!(
             "{read_ns} ns, {rw:?}, {bs} B, {iodepth} x {channels}: {} ns, {iops:.0}/s, {late_rows} of {ops} late",

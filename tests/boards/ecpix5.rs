@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use moneta_abi::media::Wear;
-use moneta_driver::cluster::{Cluster, Joining, Member};
+use moneta_cluster::{Cluster, ClusterHost, JoinOptions, Member};
 use moneta_driver::{BackendError, ChannelMemory, Clock, Device, Media, Progress};
 use moneta_fabric::{Fabric, Frame, Node, Station};
 use moneta_model::Model as SoftwareDevice;
@@ -146,7 +146,7 @@ fn a_network_card_formats_it_and_keeps_data_on_it() {
     fabric.plug(0, SoftwareDevice::node(None, Station { cluster: 1, node: 0 }).unwrap());
     fabric.plug(1, Box::new(Target::new()));
     let (mut device, mut joining) =
-        (Device::open(fabric.host(0), &Media::default()).unwrap(), Joining::default());
+        (Device::open(fabric.host(0), &Media::default()).unwrap(), JoinOptions::default());
     joining.format = true;
     device.join(&cluster, joining).unwrap();
 

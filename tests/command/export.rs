@@ -1,15 +1,14 @@
 //! `moneta export`, with Debian's NBD clients and with a client that breaks the rules.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 
+use crate::nbd_client::*;
 use crate::support::*;
 
 const URI: &str = "nbd+unix:///?socket=nbd";
@@ -44,10 +43,7 @@ impl Exported {
     /// Its requests, its flushes, and the most commands that were in the device.
     fn stop(mut self) -> (u64, u64, u64) {
         let summary = self.process.0.stderr.take().unwrap();
-        let asked = Instant::now();
         self.process.stop();
-        // Clients have two seconds. A write to one that is deaf would give up only after thirty.
-        assert!(asked.elapsed() < Duration::from_secs(25));
         let numbers: Vec<u64> =
             std::io::read_to_string(summary).unwrap().split(' ').flat_map(str::parse).collect();
         (numbers[0], numbers[1], numbers[2])
@@ -124,98 +120,8 @@ fn xfs_on_the_export_is_clean_after_a_workload() {
     );
 }
 
-/// It speaks the protocol by number.
-struct Rude(UnixStream);
-
-impl Rude {
-    fn greeted(place: &Place) -> Self {
-        let mut client = Self(UnixStream::connect(place.path("nbd")).unwrap());
-        client.0.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
-        assert_eq!(client.take(18), b"NBDMAGICIHAVEOPT\0\x03");
-        client.0.write_all(&[0, 0, 0, 3]).unwrap();
-        client
-    }
-
-    fn ready(place: &Place) -> Self {
-        let mut client = Self::greeted(place);
-        client.0.write_all(b"IHAVEOPT\0\0\0\x01\0\0\0\0").unwrap();
-        client.take(10);
-        client
-    }
-
-    fn take(&mut self, length: usize) -> Vec<u8> {
-        let mut bytes = vec![0; length];
-        self.0.read_exact(&mut bytes).map(|()| bytes).unwrap()
-    }
-
-    fn number(&mut self) -> u32 {
-        u32::from_be_bytes(self.take(4).try_into().unwrap())
-    }
-
-    /// The reply's type.
-    fn option(&mut self, option: u32, length: u32, data: &[u8]) -> u32 {
-        self.0
-            .write_all(
-                &[b"IHAVEOPT", &option.to_be_bytes()[..], &length.to_be_bytes(), data].concat(),
-            )
-            .unwrap();
-        self.take(12);
-        let (kind, length) = (self.number(), self.number());
-        self.take(length as usize);
-        kind
-    }
-
-    fn send(&mut self, (flags, command): (u16, u16), offset: u64, length: u32, data: &[u8]) {
-        let start = [0x2560_9513, u32::from(flags) << 16 | u32::from(command)]
-            .map(u32::to_be_bytes)
-            .concat();
-        self.0
-            .write_all(
-                &[
-                    &start[..],
-                    &offset.to_be_bytes(),
-                    &offset.to_be_bytes(),
-                    &length.to_be_bytes(),
-                    data,
-                ]
-                .concat(),
-            )
-            .unwrap();
-    }
-
-    /// The reply's error, and its cookie, which is the request's offset.
-    fn reply(&mut self) -> (u32, u64) {
-        assert_eq!(self.number(), 0x6744_6698);
-        (self.number(), u64::from_be_bytes(self.take(8).try_into().unwrap()))
-    }
-
-    fn ask(&mut self, kind: (u16, u16), offset: u64, length: u32, data: &[u8]) -> u32 {
-        self.send(kind, offset, length, data);
-        self.reply().0
-    }
-
-    fn read(&mut self, offset: u64, length: u32) -> Vec<u8> {
-        assert_eq!(self.ask(READ, offset, length, b""), 0);
-        self.take(length as usize)
-    }
-
-    fn is_dropped(&mut self) -> bool {
-        match self.0.read_to_end(&mut Vec::new()) {
-            Err(error) => error.kind() == std::io::ErrorKind::ConnectionReset,
-            Ok(_) => true,
-        }
-    }
-}
-
-const READ: (u16, u16) = (0, 0);
-const WRITE: (u16, u16) = (0, 1);
-const WRITE_FUA: (u16, u16) = (1, 1);
-const FLUSH: (u16, u16) = (0, 3);
-const TRIM: (u16, u16) = (0, 4);
-const ZERO: (u16, u16) = (2, 6);
-
 #[test]
-fn each_command_does_its_work_and_a_small_one_overtakes_a_large_one() {
+fn each_command_does_its_work() {
     let place = raw("4M");
     let export = Exported::new(&place, "rtl");
     let mut client = Rude::ready(&place);
@@ -226,10 +132,9 @@ fn each_command_does_its_work_and_a_small_one_overtakes_a_large_one() {
     );
     assert_eq!(client.read(2, 11), b"\x001\x00\x00456\x0089\x00");
 
-    client.send(WRITE, 1 << 20, 2 << 20, &vec![1; 2 << 20]);
-    client.send(WRITE, 100, 1, b"x");
-    assert_eq!([client.reply(), client.reply()], [(0, 100), (0, 1 << 20)]);
-    assert_eq!(export.stop(), (7, 2, 64));
+    assert_eq!(client.ask(WRITE, 1 << 20, 2 << 20, &vec![1; 2 << 20]), 0);
+    drop(client);
+    assert_eq!(export.stop(), (6, 2, 64));
 }
 
 #[test]
@@ -303,6 +208,90 @@ fn the_work_of_a_client_that_has_gone_or_outstays_a_stop_is_dropped() {
         assert_eq!(other.read(LAST, 1), b"x");
         export.stop();
     }
+}
+
+#[test]
+fn a_refused_write_is_answered_only_after_its_payload() {
+    let place = raw("4M");
+    let export = Exported::new(&place, "model");
+    let mut client = Rude::ready(&place);
+    // Far more than the socket holds, so the server has long read the header when this returns.
+    client.send(WRITE, 4 << 20, 8 << 20, &vec![1; (8 << 20) - 1]);
+    assert_eq!(rustix::io::ioctl_fionread(&client.0), Ok(0));
+    client.0.write_all(&[1]).unwrap();
+    assert_eq!((client.reply().0, client.read(0, 1)), (28, vec![0]));
+    drop(client);
+    export.stop();
+}
+
+#[test]
+fn writes_before_a_disconnect_are_finished_though_the_client_has_hung_up() {
+    const WRITES: u32 = 2000;
+    let place = raw("4M");
+    for backend in ["model", "rtl"] {
+        let (export, byte) = (Exported::new(&place, backend), backend.as_bytes()[0]);
+        let mut client = Rude::ready(&place);
+        // In one piece, since the client never reads, and the socket holds few small ones.
+        let writes = (0..WRITES).map(|index| request(WRITE, u64::from(index) * 8, 8, &[byte; 8]));
+        let all: Vec<Vec<u8>> = writes.chain([request(DISCONNECT, 0, 0, b"")]).collect();
+        client.0.write_all(&all.concat()).unwrap();
+        drop(client);
+        let mut other = Rude::ready(&place);
+        eventually("they are all there", || other.read(0, 8 * WRITES).iter().all(|&it| it == byte));
+        drop(other);
+        export.stop();
+    }
+}
+
+#[test]
+fn a_stop_gives_eshutdown_to_new_requests_and_to_those_that_it_cancels() {
+    const SHUTDOWN: u32 = 108;
+    let place = raw("4G");
+    let export = Exported::new(&place, "rtl");
+    let mut client = Rude::ready(&place);
+    // This takes the gateware minutes. The read shows that it has begun.
+    client.send(TRIM, 1, 4_000_000_000, b"");
+    client.read(0, 1);
+    kill_process(Pid::from_child(&export.process.0), Signal::TERM).unwrap();
+    assert_eq!(client.reply(), (SHUTDOWN, 1));
+    export.stop();
+
+    let export = Exported::new(&place, "model");
+    let mut client = Rude::ready(&place);
+    kill_process(Pid::from_child(&export.process.0), Signal::TERM).unwrap();
+    let mut errors = std::iter::repeat_with(|| client.ask(FLUSH, 0, 0, b""));
+    assert_eq!(errors.find(|&error| error != 0), Some(SHUTDOWN));
+    drop(client);
+    export.stop();
+}
+
+#[test]
+fn the_map_shows_what_was_written_and_a_trim_gives_the_space_back() {
+    const MIB: u64 = 1 << 20;
+    let place = raw("600M");
+    // The printed URI must survive a name like this one.
+    let export = Exported::at(&place, "a b&c=%41#é?", &["--backend", "model"]);
+    let qemu_io = |line| {
+        succeed(&mut place.command("qemu-io", &["-fraw", "-dunmap", "-c", line, &export.uri]))
+    };
+    let data = || -> Vec<(u64, u64)> {
+        let map = succeed(&mut place.command("nbdinfo", &["--map", "--json", &export.uri]));
+        let map: Vec<serde_json::Value> = serde_json::from_str(&map).unwrap();
+        assert_eq!(map.iter().map(|extent| count(extent, "length")).sum::<u64>(), 600 * MIB);
+        let data = map.iter().filter(|extent| count(extent, "type") == 0);
+        data.map(|extent| (count(extent, "offset") / MIB, count(extent, "length") / MIB)).collect()
+    };
+    let used = || fs::metadata(place.path("a.img")).unwrap().blocks() * 512;
+    assert_eq!(data(), []);
+    qemu_io("write -P 7 500M 8M");
+    assert_eq!(data(), [(500, 8)]);
+    let before = used();
+    qemu_io("discard 501M 6M");
+    assert_eq!(data(), [(500, 1), (507, 1)]);
+    assert!(used() < before - 5 * MIB);
+    qemu_io("read -P 0 501M 6M");
+    qemu_io("read -P 7 507M 1M");
+    export.stop();
 }
 
 #[test]

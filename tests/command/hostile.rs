@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use moneta_abi::control::{Answer, Call};
-use moneta_abi::{Command, Operation, Region, Status, Tag, memory};
+use moneta_abi::{Command, Operation, SharedMemory, Status, Tag, memory};
 use moneta_userlib::Client;
 use moneta_userlib::internal::call;
 use rustix::io::Errno;
@@ -23,7 +23,7 @@ impl Hostile {
         Self { client: Client::attach(&mount).unwrap(), mount }
     }
 
-    pub fn region(&self) -> &Region {
+    pub fn region(&self) -> &SharedMemory {
         self.client.raw().unwrap().0
     }
 

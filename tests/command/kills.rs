@@ -127,8 +127,8 @@ fn write_until_it_fails(dir: &Path) {
     }
 }
 
-/// The failing call may take up to `patience`.
-fn kill_daemons(rounds: usize, patience: Duration) {
+/// The failing call may take up to `timeout`.
+fn kill_daemons(rounds: usize, timeout: Duration) {
     if let Some(dir) = child_dir() {
         return write_until_it_fails(&dir);
     }
@@ -152,7 +152,7 @@ fn kill_daemons(rounds: usize, patience: Duration) {
         let [waited, acknowledged]: [u64; 2] = ["waited ", "acknowledged "]
             .map(|word| said.find_map(|line| line.strip_prefix(word)?.parse().ok()).unwrap());
         println!("{backend}, {mode}: the error came after {waited} ms");
-        assert!(Duration::from_millis(waited) < patience);
+        assert!(Duration::from_millis(waited) < timeout);
 
         assert!(place.is_mounted());
         succeed(&mut place.moneta(&["check", "a.img"]));

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, symlink};
 
-use moneta_abi::control::{Answer, Call, MESSAGE_BYTES, Request, socket_name};
+use moneta_abi::control::{Answer, Call, MESSAGE_BYTES, SocketRequest, socket_name};
 use moneta_userlib::Client;
 use moneta_userlib::internal::call;
 use rustix::fs::{FallocateFlags, fallocate};
@@ -27,18 +27,18 @@ fn errno<T>(result: std::io::Result<T>) -> Option<Errno> {
 
 #[test]
 fn sizes_and_names() {
-    const MOST: u64 = 16 << 40;
+    const MAX_BYTES: u64 = 16 << 40;
     let (place, daemon, client) = served("4M");
     let file = client.wrap(create(place.path("d/f")));
-    assert_eq!(file.write_at(b"ab", MOST - 1).unwrap(), 1);
+    assert_eq!(file.write_at(b"ab", MAX_BYTES - 1).unwrap(), 1);
     assert_eq!(
-        [errno(file.write_at(b"a", MOST)), errno(file.get_ref().set_len(MOST + 1))],
+        [errno(file.write_at(b"a", MAX_BYTES)), errno(file.get_ref().set_len(MAX_BYTES + 1))],
         [Some(Errno::FBIG); 2]
     );
 
     // Refused before any block is zeroed.
     let zeroed = count(&place.stats(), "counters/zeroed_bytes");
-    assert_eq!(fallocate(&file, FallocateFlags::empty(), 0, MOST), Err(Errno::NOSPC));
+    assert_eq!(fallocate(&file, FallocateFlags::empty(), 0, MAX_BYTES), Err(Errno::NOSPC));
     assert_eq!(count(&place.stats(), "counters/zeroed_bytes"), zeroed);
 
     assert_eq!(
@@ -98,7 +98,7 @@ fn a_message_of_any_other_size_ends_its_connection() {
         let socket = net::socket(AddressFamily::UNIX, SocketType::SEQPACKET, None).unwrap();
         net::connect(&socket, &SocketAddrUnix::new_abstract_name(&socket_name(id)).unwrap())
             .unwrap();
-        let mut message = Request::Stats { ticket }.encode().to_vec();
+        let mut message = SocketRequest::Stats { ticket }.encode().to_vec();
         message.resize(length, 0);
         net::send(&socket, &message, SendFlags::empty()).unwrap();
         assert_eq!(

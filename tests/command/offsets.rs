@@ -18,10 +18,13 @@ fn sorted_lines(path: &Path) -> (usize, u64) {
     digest(lines.join("\n").as_bytes())
 }
 
+type Logger<'a> = &'a dyn Fn(&[u8]);
+type Append = fn(&File, &[u8]);
+
 /// Each logger runs in a process of its own, and all start together.
-fn log_together(loggers: &[&dyn Fn(&[u8])]) {
+fn log_together(loggers: &[Logger]) {
     let (mut start, tell) = io::pipe().unwrap();
-    let spawn = |(name, log): (usize, &&dyn Fn(&[u8]))| {
+    let spawn = |(name, log): (usize, &Logger)| {
         forked(|| {
             start.read_exact(&mut [0]).unwrap();
             (0..RECORDS).for_each(|index| log(format!("{name} {index}\n").as_bytes()));
@@ -45,7 +48,7 @@ fn seek_and_write_unseen(file: &File, record: &[u8]) {
 #[test]
 fn processes_that_seek_to_the_end_of_a_shared_open_lose_no_record() {
     let write = |mut file: &File, record: &[u8]| file.write_all(record).unwrap();
-    let pairs: [[fn(&File, &[u8]); 2]; 4] = [
+    let pairs: [[Append; 2]; 4] = [
         [seek_and_write, seek_and_write],
         [write, seek_and_write],
         [seek_and_write, seek_and_write_unseen],

@@ -9,7 +9,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Stdio;
 
-use moneta_abi::control::{Answer, Call, Request, socket_name};
+use moneta_abi::control::{Answer, Call, SocketRequest, socket_name};
 use moneta_userlib::Client;
 use moneta_userlib::internal::{Daemon, call};
 use rustix::net::{
@@ -150,10 +150,13 @@ fn flood(dir: &Path) -> Vec<OwnedFd> {
         net::connect(&socket, &SocketAddrUnix::new_abstract_name(&socket_name(daemon)).unwrap())
             .unwrap();
         let (message, times) = match index % 5 {
-            _ if index < 300 => (Request::Watch { ticket }.encode().to_vec(), 1),
+            _ if index < 300 => (SocketRequest::Watch { ticket }.encode().to_vec(), 1),
             0 => (pattern(index as u64, random.usize(..2000)), 1),
-            1 => (Request::Attach { ticket: random.u64(..), preload: true }.encode().to_vec(), 1),
-            2 => (Request::Stats { ticket }.encode().to_vec(), 200),
+            1 => (
+                SocketRequest::Attach { ticket: random.u64(..), preload: true }.encode().to_vec(),
+                1,
+            ),
+            2 => (SocketRequest::Stats { ticket }.encode().to_vec(), 200),
             _ => (Vec::new(), 0),
         };
         let (descriptors, mut space) =

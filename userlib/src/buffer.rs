@@ -57,7 +57,7 @@ impl Buffer {
     }
 
     fn bytes(&self) -> Option<*mut [u8]> {
-        Some(self.channel.region()?.bytes(memory::slice(self.first), self.length))
+        Some(self.channel.shared()?.bytes(memory::slice(self.first), self.length))
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, fence};
 
 use moneta_abi::control::Call;
 use moneta_abi::memory::{self, SLICE_BYTES};
-use moneta_abi::{Command, Completion, Region, Status, Tag};
+use moneta_abi::{Command, Completion, SharedMemory, Status, Tag};
 use rustix::io::{Errno, Result};
 use rustix::thread::futex;
 use rustix::time::{ClockId, Timespec, clock_gettime};
@@ -34,36 +34,36 @@ pub fn is_gone(error: Errno) -> bool {
 
 /// A daemon that was killed has not closed the channel, so this does, and nobody waits for it again.
 #[cold]
-pub fn note_if_gone(region: &Region, error: Errno) -> bool {
+pub fn note_if_gone(shared: &SharedMemory, error: Errno) -> bool {
     if is_gone(error) {
-        region.word(memory::CLOSED).store(1, SeqCst);
+        shared.word(memory::CLOSED).store(1, SeqCst);
     }
     is_gone(error)
 }
 
 #[inline(always)]
-pub fn ring(region: &Region, tag: Tag, command: Command) {
-    region.word(memory::status(tag)).store(Status::Pending as u64, Relaxed);
+pub fn ring(shared: &SharedMemory, tag: Tag, command: Command) {
+    shared.word(memory::status(tag)).store(Status::Pending as u64, Relaxed);
     // The doorbell may be the device's own, which takes a plain store and no exchange.
-    region.word(memory::doorbell(tag)).store(command.0, Release);
+    shared.word(memory::doorbell(tag)).store(command.0, Release);
     fence(SeqCst);
 }
 
 /// Whether the doorbells are the device's own.
-fn is_mapped(region: &Region) -> bool {
-    region.word(memory::BAR_PAGE).load(Relaxed) != 0
+fn is_mapped(shared: &SharedMemory) -> bool {
+    shared.word(memory::BAR_PAGE).load(Relaxed) != 0
 }
 
 /// Whether the relay sleeps, although it must pass on this command or its end.
 #[inline]
-pub fn needs_waking(region: &Region, completion: Option<Completion>) -> bool {
-    region.word(memory::RELAY_AWAKE).load(SeqCst) == 0
-        && !(is_mapped(region) && completion == Some(Completion::Dma))
+pub fn needs_waking(shared: &SharedMemory, completion: Option<Completion>) -> bool {
+    shared.word(memory::RELAY_AWAKE).load(SeqCst) == 0
+        && !(is_mapped(shared) && completion == Some(Completion::Dma))
 }
 
 /// Whether a doorbell is still in its slot.
-pub fn is_untaken(region: &Region, tag: Tag) -> bool {
-    !is_mapped(region) && region.word(memory::doorbell(tag)).load(Relaxed) != 0
+pub fn is_untaken(shared: &SharedMemory, tag: Tag) -> bool {
+    !is_mapped(shared) && shared.word(memory::doorbell(tag)).load(Relaxed) != 0
 }
 
 /// A way to wake the daemon's relay, which also finds out if the daemon has died.
@@ -85,14 +85,14 @@ pub struct Tags(AtomicU64);
 /// Neighbouring tags, and so a stretch of the buffer, for one thread's commands.
 pub struct Slot<'a> {
     tags: &'a Tags,
-    region: &'a Region,
+    shared: &'a SharedMemory,
     first: Tag,
     held: u64,
 }
 
 impl Tags {
     /// Room for `bytes`, or for as many as can be had. `None` if every tag is in use.
-    pub fn take<'a>(&'a self, region: &'a Region, bytes: usize) -> Option<Slot<'a>> {
+    pub fn take<'a>(&'a self, shared: &'a SharedMemory, bytes: usize) -> Option<Slot<'a>> {
         let wanted = bytes.div_ceil(SLICE_BYTES).clamp(1, MAX_TAGS) as u32;
         let lowest_free_run = |busy: u64| {
             let first = Tag::new(busy.trailing_ones() as usize)?;
@@ -103,16 +103,16 @@ impl Tags {
             .0
             .fetch_update(Acquire, Relaxed, |busy| Some(busy | lowest_free_run(busy)?.1))
             .ok()?;
-        lowest_free_run(busy).map(|(first, held)| Slot { tags: self, region, first, held })
+        lowest_free_run(busy).map(|(first, held)| Slot { tags: self, shared, first, held })
     }
 
     /// One tag. The first is free unless another thread is in a call.
     #[inline(always)]
-    pub fn take_one<'a>(&'a self, region: &'a Region) -> Option<Slot<'a>> {
+    pub fn take_one<'a>(&'a self, shared: &'a SharedMemory) -> Option<Slot<'a>> {
         let (first, held) = (Tag::FIRST, Tag::FIRST.bit());
         let is_free = self.0.fetch_or(held, Acquire) & held == 0;
-        let first = if is_free { first } else { self.take_another(region)? };
-        Some(Slot { tags: self, region, first, held: first.bit() })
+        let first = if is_free { first } else { self.take_another(shared)? };
+        Some(Slot { tags: self, shared, first, held: first.bit() })
     }
 
     /// Exactly `count` neighbouring tags, until `give_back`: the first, and the set of them.
@@ -132,8 +132,8 @@ impl Tags {
     }
 
     #[cold]
-    fn take_another(&self, region: &Region) -> Option<Tag> {
-        self.take(region, 1).map(|slot| std::mem::ManuallyDrop::new(slot).first)
+    fn take_another(&self, shared: &SharedMemory) -> Option<Tag> {
+        self.take(shared, 1).map(|slot| std::mem::ManuallyDrop::new(slot).first)
     }
 }
 
@@ -144,8 +144,8 @@ impl Slot<'_> {
         memory::slice(self.first)
     }
 
-    pub fn region(&self) -> &Region {
-        self.region
+    pub fn shared(&self) -> &SharedMemory {
+        self.shared
     }
 
     pub fn capacity(&self) -> usize {
@@ -160,11 +160,11 @@ impl Slot<'_> {
         command: Command,
         meanwhile: impl FnOnce(),
     ) -> Result<Status> {
-        ring(self.region, self.first, command);
+        ring(self.shared, self.first, command);
         meanwhile();
         let ended = self.wait(daemon, command.completion());
         if let Err(error) = ended
-            && !note_if_gone(self.region, error)
+            && !note_if_gone(self.shared, error)
         {
             self.held = 0;
         }
@@ -174,17 +174,17 @@ impl Slot<'_> {
     /// Out of line, so that a profile tells waiting from work.
     #[inline(never)]
     fn wait(&self, daemon: impl Wake, completion: Option<Completion>) -> Result<u64> {
-        let status = self.region.word(memory::status(self.first));
+        let status = self.shared.word(memory::status(self.first));
         let ended = || Some(status.load(SeqCst)).filter(|&code| code != Status::Pending as u64);
         let mut delay = Delay { slot: self, is_noted: false };
-        if needs_waking(self.region, completion) {
+        if needs_waking(self.shared, completion) {
             delay.note_if_untaken();
             daemon.wake()?;
         }
 
         let mut started = None;
         while completion != Some(Completion::Sleep)
-            && self.region.word(memory::CLOSED).load(Relaxed) == 0
+            && self.shared.word(memory::CLOSED).load(Relaxed) == 0
         {
             for _ in 0..SPINS_PER_CLOCK_READING {
                 if let Some(code) = ended() {
@@ -192,7 +192,7 @@ impl Slot<'_> {
                 }
                 spin_loop();
             }
-            let advice = |word| self.region.word(word).load(Relaxed);
+            let advice = |word| self.shared.word(word).load(Relaxed);
             let untaken =
                 if delay.note_if_untaken() { advice(memory::UNTAKEN_SPIN_NS) } else { u64::MAX };
             let now = nanoseconds(ClockId::Monotonic);
@@ -202,19 +202,19 @@ impl Slot<'_> {
         }
 
         delay.note_if_untaken();
-        let sleepers = self.region.word(memory::SLEEPERS);
+        let sleepers = self.shared.word(memory::SLEEPERS);
         sleepers.fetch_or(self.first.bit(), SeqCst);
-        if is_mapped(self.region) && needs_waking(self.region, None) {
+        if is_mapped(self.shared) && needs_waking(self.shared, None) {
             daemon.wake()?;
         }
         let code = loop {
             if let Some(code) = ended() {
                 break code;
             }
-            if self.region.word(memory::CLOSED).load(SeqCst) != 0 {
+            if self.shared.word(memory::CLOSED).load(SeqCst) != 0 {
                 return Err(Errno::IO);
             }
-            let word = self.region.futex(memory::status(self.first));
+            let word = self.shared.futex(memory::status(self.first));
             // Signals can cut every nap short, so any early waking without a status is checked too.
             futex::wait(word, futex::Flags::empty(), Status::Pending as u32, Some(&NAP)).ok();
             if ended().is_none() {
@@ -235,10 +235,10 @@ struct Delay<'a> {
 impl Delay<'_> {
     /// Returns whether the doorbell is still in its slot.
     fn note_if_untaken(&mut self) -> bool {
-        let Slot { region, first, .. } = *self.slot;
-        let is_untaken = is_untaken(region, first);
+        let Slot { shared, first, .. } = *self.slot;
+        let is_untaken = is_untaken(shared, first);
         if is_untaken && !std::mem::replace(&mut self.is_noted, true) {
-            region
+            shared
                 .word(memory::waiting_since(first))
                 .store(nanoseconds(ClockId::Monotonic), Relaxed);
         }
@@ -249,7 +249,7 @@ impl Delay<'_> {
 impl Drop for Delay<'_> {
     fn drop(&mut self) {
         if self.is_noted {
-            self.slot.region.word(memory::waiting_since(self.slot.first)).store(0, Relaxed);
+            self.slot.shared.word(memory::waiting_since(self.slot.first)).store(0, Relaxed);
         }
     }
 }

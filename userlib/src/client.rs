@@ -6,10 +6,9 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockWriteGuard};
 
 use moneta_abi::control::Call;
-use moneta_abi::{Completion, Operation, Region, Status, Tag, memory};
+use moneta_abi::{Completion, Operation, SharedMemory, Status, Tag, memory};
 use rustix::time::Timespec;
 
-use crate::File;
 use crate::channel::{Tags, note_if_gone};
 use crate::daemon::{Daemon, call};
 use crate::mapping::Mapping;
@@ -44,14 +43,14 @@ impl Waiting {
     #[inline]
     pub(crate) fn completion(
         self,
-        region: &Region,
+        shared: &SharedMemory,
         operation: Operation,
         bytes: usize,
     ) -> Completion {
         let writes = operation == Operation::Write;
         let limit = if writes { memory::SPIN_WRITE_BYTES } else { memory::SPIN_READ_BYTES };
         match self {
-            Self::Auto if bytes as u64 <= region.word(limit).load(Relaxed) => Completion::Dma,
+            Self::Auto if bytes as u64 <= shared.word(limit).load(Relaxed) => Completion::Dma,
             Self::Dma => Completion::Dma,
             Self::Forward => Completion::Forward,
             Self::Auto | Self::Sleep => Completion::Sleep,
@@ -124,37 +123,32 @@ impl Client {
         Self { waiting, ..self }
     }
 
-    /// Puts an open file on the direct path.
-    pub fn wrap(&self, file: std::fs::File) -> File {
-        File::new(self.clone(), file)
-    }
-
     /// The channel's memory and key, for a client that rings its own commands.
     #[doc(hidden)]
-    pub fn raw(&self) -> Option<(&Region, u64)> {
-        Some((self.channel.region()?, self.channel.key))
+    pub fn raw(&self) -> Option<(&SharedMemory, u64)> {
+        Some((self.channel.shared()?, self.channel.key))
     }
 }
 
 impl Channel {
     /// `None` in a forked child.
     #[inline]
-    pub fn region(&self) -> Option<&Region> {
-        self.mapping.region()
+    pub fn shared(&self) -> Option<&SharedMemory> {
+        self.mapping.shared()
     }
 
     /// `None` if the command will never end.
     pub fn status(&self, tag: Tag) -> Option<Status> {
-        let region = self.region()?;
-        let status = Status::from_code(region.word(memory::status(tag)).load(SeqCst))?;
-        (status != Status::Pending || region.word(memory::CLOSED).load(SeqCst) == 0)
+        let shared = self.shared()?;
+        let status = Status::from_code(shared.word(memory::status(tag)).load(SeqCst))?;
+        (status != Status::Pending || shared.word(memory::CLOSED).load(SeqCst) == 0)
             .then_some(status)
     }
 
     /// Also finds out if the daemon has died.
     pub fn wake_relay(&self, file: BorrowedFd) {
-        if let (Err(error), Some(region)) = (call(file, Call::Wake), self.region()) {
-            note_if_gone(region, error);
+        if let (Err(error), Some(shared)) = (call(file, Call::Wake), self.shared()) {
+            note_if_gone(shared, error);
         }
     }
 
@@ -177,8 +171,8 @@ impl Channel {
 
 impl Drop for Channel {
     fn drop(&mut self) {
-        if let Some(region) = self.region() {
-            region.word(memory::ABANDONED).store(1, Relaxed);
+        if let Some(shared) = self.shared() {
+            shared.word(memory::ABANDONED).store(1, Relaxed);
         }
     }
 }

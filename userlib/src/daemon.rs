@@ -5,7 +5,9 @@ use std::mem::MaybeUninit;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::time::Duration;
 
-use moneta_abi::control::{Answer, Call, IOCTL, MESSAGE_BYTES, Message, Request, socket_name};
+use moneta_abi::control::{
+    Answer, Call, IOCTL, MESSAGE_BYTES, Message, SocketRequest, socket_name,
+};
 use rustix::fs::{AtFlags, FileType, StatxFlags};
 use rustix::io::{Errno, Result, retry_on_intr};
 use rustix::ioctl::{Updater, ioctl};
@@ -17,7 +19,7 @@ use rustix::net::{
 
 const FUSE_SUPER_MAGIC: u32 = 0x6573_5546;
 /// The daemon answers between file operations, and a simulated one can be long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_REPLY_BYTES: usize = 64 << 10;
 
 /// Asks the daemon something through an open file or directory of its mount.
@@ -86,8 +88,8 @@ impl Daemon {
 pub fn connect(address: &SocketAddrUnix) -> Result<OwnedFd> {
     let socket =
         net::socket_with(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
-    set_socket_timeout(&socket, Timeout::Send, Some(PATIENCE))?;
-    set_socket_timeout(&socket, Timeout::Recv, Some(PATIENCE))?;
+    set_socket_timeout(&socket, Timeout::Send, Some(TIMEOUT))?;
+    set_socket_timeout(&socket, Timeout::Recv, Some(TIMEOUT))?;
     retry_on_intr(|| net::connect(&socket, address))?;
     Ok(socket)
 }
@@ -114,7 +116,11 @@ pub struct Connection {
 }
 
 impl Connection {
-    fn ask(&self, request: Request, reply: &mut [u8]) -> Result<(usize, [Option<OwnedFd>; 2])> {
+    fn ask(
+        &self,
+        request: SocketRequest,
+        reply: &mut [u8],
+    ) -> Result<(usize, [Option<OwnedFd>; 2])> {
         retry_on_intr(|| net::send(&self.socket, &request.encode(), SendFlags::NOSIGNAL))?;
         receive(&self.socket, reply)
     }
@@ -123,7 +129,7 @@ impl Connection {
     pub fn attach(&self, preload: bool) -> Result<(u64, OwnedFd, Option<OwnedFd>)> {
         let mut reply = [0; MESSAGE_BYTES];
         let (_, [memory, device]) =
-            self.ask(Request::AttachExtended { ticket: self.ticket, preload }, &mut reply)?;
+            self.ask(SocketRequest::AttachExtended { ticket: self.ticket, preload }, &mut reply)?;
         match (Answer::decode(&reply), memory) {
             (Some(Answer::Attached { key }), Some(memory)) => Ok((key, memory, device)),
             // The kernel drops a descriptor that the process has no room for.
@@ -134,13 +140,13 @@ impl Connection {
 
     /// Makes later `stats` cover only this process's descendants.
     pub fn watch(&self) -> Result<()> {
-        self.ask(Request::Watch { ticket: self.ticket }, &mut [0; MESSAGE_BYTES]).map(drop)
+        self.ask(SocketRequest::Watch { ticket: self.ticket }, &mut [0; MESSAGE_BYTES]).map(drop)
     }
 
     /// The statistics, as JSON.
     pub fn stats(&self) -> Result<Vec<u8>> {
         let mut reply = vec![0; MAX_REPLY_BYTES];
-        let (length, _) = self.ask(Request::Stats { ticket: self.ticket }, &mut reply)?;
+        let (length, _) = self.ask(SocketRequest::Stats { ticket: self.ticket }, &mut reply)?;
         reply.truncate(length);
         Ok(reply)
     }

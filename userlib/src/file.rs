@@ -21,8 +21,15 @@ struct Shared {
     lease: RwLock<Option<Lease>>,
 }
 
+impl Client {
+    /// Puts an open file on the direct path.
+    pub fn wrap(&self, file: std::fs::File) -> File {
+        File::new(self.clone(), file)
+    }
+}
+
 impl File {
-    pub(crate) fn new(client: Client, file: std::fs::File) -> Self {
+    fn new(client: Client, file: std::fs::File) -> Self {
         Self(Arc::new(Shared { file, client, lease: RwLock::new(None) }))
     }
 

@@ -17,7 +17,7 @@ use crate::channel::{NAP_NS, SPINS_PER_CLOCK_READING, is_untaken, nanoseconds, r
 use crate::client::Channel;
 
 /// Another thread may take the command that a watcher sleeps on before the daemon has woken it.
-const LONGEST_SLEEP: Duration = Duration::from_millis(10);
+const MAX_SLEEP: Duration = Duration::from_millis(10);
 
 /// One command. Dropped before its end, it keeps its buffer from ever being used again.
 pub struct Flight {
@@ -31,8 +31,8 @@ pub struct Flight {
 impl Flight {
     /// A write must start while its thread shares the channel's gate.
     pub(crate) fn start(buffer: Buffer, command: Command, lease: u64, syncs: bool) -> Self {
-        if let Some(region) = buffer.channel.region() {
-            ring(region, buffer.first, command);
+        if let Some(shared) = buffer.channel.shared() {
+            ring(shared, buffer.first, command);
             if command.operation() == Operation::Write {
                 buffer.channel.unattended_writes.fetch_or(buffer.first.bit(), SeqCst);
             }
@@ -62,14 +62,14 @@ impl Flight {
         file: BorrowedFd,
         still_stands: impl FnOnce(&Self) -> bool,
     ) -> Option<usize> {
-        let region =
-            self.buffer().channel.region().filter(|_| self.status() == Some(Status::Ok))?;
+        let shared =
+            self.buffer().channel.shared().filter(|_| self.status() == Some(Status::Ok))?;
         let (is_done, count) = if self.command.operation() == Operation::Write {
             (!self.syncs || rustix::fs::fdatasync(file).is_ok(), memory::DIRECT_WRITES)
         } else {
             (still_stands(self), memory::DIRECT_READS)
         };
-        region.word(count).fetch_add(is_done.into(), Relaxed);
+        shared.word(count).fetch_add(is_done.into(), Relaxed);
         is_done.then_some(self.command.length() as usize)
     }
 
@@ -77,8 +77,8 @@ impl Flight {
     pub fn into_buffer(mut self) -> Buffer {
         let buffer = self.buffer.take().expect("only this takes it");
         buffer.channel.unattended_writes.fetch_and(!buffer.first.bit(), SeqCst);
-        if let Some(region) = buffer.channel.region() {
-            region.word(memory::SLEEPERS).fetch_and(!buffer.first.bit(), Relaxed);
+        if let Some(shared) = buffer.channel.shared() {
+            shared.word(memory::SLEEPERS).fetch_and(!buffer.first.bit(), Relaxed);
         }
         buffer
     }
@@ -150,9 +150,9 @@ pub struct Watch {
 impl Watch {
     /// Returns when one may have ended, or after at most `longest`. False if a signal cut it short.
     pub fn wait(&self, longest: Duration) -> bool {
-        let Some(region) = self.channel.region() else { return true };
+        let Some(shared) = self.channel.shared() else { return true };
         let is_pending = |tag| self.channel.status(tag) == Some(Status::Pending);
-        let advice = |word| Duration::from_nanos(region.word(word).load(Relaxed));
+        let advice = |word| Duration::from_nanos(shared.word(word).load(Relaxed));
         let started = nanoseconds(ClockId::Monotonic);
         let spun = loop {
             for _ in 0..SPINS_PER_CLOCK_READING / self.tags.count_ones() {
@@ -163,15 +163,15 @@ impl Watch {
             }
             let spun = Duration::from_nanos(nanoseconds(ClockId::Monotonic) - started);
             if spun >= longest.min(advice(memory::SPIN_NS))
-                || is_untaken(region, self.oldest) && spun >= advice(memory::UNTAKEN_SPIN_NS)
+                || is_untaken(shared, self.oldest) && spun >= advice(memory::UNTAKEN_SPIN_NS)
             {
                 break spun;
             }
         };
 
-        region.word(memory::SLEEPERS).fetch_or(self.oldest.bit(), SeqCst);
-        let nap = longest.saturating_sub(spun).min(LONGEST_SLEEP).try_into().ok();
-        let word = region.futex(memory::status(self.oldest));
+        shared.word(memory::SLEEPERS).fetch_or(self.oldest.bit(), SeqCst);
+        let nap = longest.saturating_sub(spun).min(MAX_SLEEP).try_into().ok();
+        let word = shared.futex(memory::status(self.oldest));
         futex::wait(word, futex::Flags::empty(), Status::Pending as u32, nap.as_ref())
             != Err(Errno::INTR)
     }

@@ -41,6 +41,6 @@ pub mod internal {
     pub use crate::client::WAITING_NAMES;
     pub use crate::daemon::{Connection, Daemon, Identity, call};
     pub use crate::flights::{Flight, Flights, Watch};
-    pub use crate::lease::{Claim, Explanation, Fallback, HeldTurn, Lease};
+    pub use crate::lease::{Claim, Explanation, Fallback, HeldToken, Lease};
     pub use crate::mapping::WipedOnFork;
 }

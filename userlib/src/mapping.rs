@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use moneta_abi::Region;
+use moneta_abi::SharedMemory;
 use moneta_abi::memory::{BAR_PAGE, DOORBELLS, EXTENDED_BYTES, TOTAL_BYTES};
 use moneta_abi::registers::PAGE_BYTES;
 use rustix::io::{Errno, Result};
@@ -57,7 +57,7 @@ impl Drop for WipedOnFork {
 
 /// A channel's memory. A child process cannot reach its parent's, even by mistake.
 pub struct Mapping {
-    region: Region,
+    shared: SharedMemory,
     base: usize,
     in_this_process: WipedOnFork,
 }
@@ -72,15 +72,15 @@ impl Mapping {
         let in_this_process = WipedOnFork::new()?;
         in_this_process.store(1, Ordering::Relaxed);
         // SAFETY: the kernel picks a new place. The file has all that is used, the BAR replaces only a
-        // page of that, and `region` hands the memory out only while it is mapped.
+        // page of that, and `shared` hands the memory out only while it is mapped.
         unsafe {
             let base =
                 mm::mmap(null_mut(), EXTENDED_BYTES, READ_WRITE, MapFlags::SHARED, memory, 0)?;
-            let region = Region::new(NonNull::new(base.cast()).ok_or(Errno::NOMEM)?);
-            let mapping = Self { region, base: base as usize, in_this_process };
+            let shared = SharedMemory::new(NonNull::new(base.cast()).ok_or(Errno::NOMEM)?);
+            let mapping = Self { shared, base: base as usize, in_this_process };
             if let Some(device) = device {
                 let (place, flags) = (base.byte_add(DOORBELLS), MapFlags::SHARED | MapFlags::FIXED);
-                let page = mapping.region.word(BAR_PAGE).load(Ordering::Relaxed);
+                let page = mapping.shared.word(BAR_PAGE).load(Ordering::Relaxed);
                 mm::mmap(place, PAGE_BYTES as usize, READ_WRITE, flags, device, page)?;
             }
             mm::madvise(base, EXTENDED_BYTES, Advice::LinuxDontFork)?;
@@ -90,15 +90,15 @@ impl Mapping {
 
     /// `None` in a forked child.
     #[inline]
-    pub fn region(&self) -> Option<&Region> {
-        (self.in_this_process.load(Ordering::Relaxed) != 0).then_some(&self.region)
+    pub fn shared(&self) -> Option<&SharedMemory> {
+        (self.in_this_process.load(Ordering::Relaxed) != 0).then_some(&self.shared)
     }
 }
 
 impl Drop for Mapping {
     fn drop(&mut self) {
-        if self.region().is_some() {
-            // SAFETY: nothing borrows the region any more.
+        if self.shared().is_some() {
+            // SAFETY: nothing borrows the value any more.
             unsafe { mm::munmap(self.base as *mut c_void, EXTENDED_BYTES) }.ok();
         }
     }

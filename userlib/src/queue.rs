@@ -31,7 +31,7 @@ use crate::{Buffer, File};
 /// # Ok::<(), std::io::Error>(())
 /// ```
 pub struct Queue<T> {
-    flights: Flights<Request<T>>,
+    flights: Flights<Submission<T>>,
     done: VecDeque<Completed<T>>,
 }
 
@@ -45,20 +45,20 @@ pub struct Completed<T> {
     pub result: io::Result<usize>,
 }
 
-struct Request<T> {
+struct Submission<T> {
     file: File,
     operation: Operation,
     offset: u64,
     token: T,
 }
 
-impl<T> AsFd for Request<T> {
+impl<T> AsFd for Submission<T> {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.file.as_fd()
     }
 }
 
-impl<T> Request<T> {
+impl<T> Submission<T> {
     fn launch(&self, buffer: Buffer) -> Result<Flight, Buffer> {
         let (file, mut buffer) = (self.as_fd(), Some(buffer));
         let flight = self.file.directly(|lease| {
@@ -84,7 +84,7 @@ impl<T> Request<T> {
     fn do_at_once(self, mut buffer: Buffer) -> Completed<T> {
         let result = match self.operation {
             // A forked child has lost the data, and must not seem to have moved none of it.
-            _ if buffer.channel.region().is_none() => Err(rustix::io::Errno::FAULT.into()),
+            _ if buffer.channel.shared().is_none() => Err(rustix::io::Errno::FAULT.into()),
             Operation::Write => self.file.write_at(&buffer, self.offset),
             _ => self.file.read_at(&mut buffer, self.offset),
         };
@@ -100,7 +100,7 @@ impl<T> Queue<T> {
     /// Starts to fill `buffer` from `offset` of the file.
     pub fn submit_read(&mut self, file: &File, buffer: Buffer, offset: u64, token: T) {
         self.submit(
-            Request { file: file.share(), operation: Operation::Read, offset, token },
+            Submission { file: file.share(), operation: Operation::Read, offset, token },
             buffer,
         );
     }
@@ -108,12 +108,12 @@ impl<T> Queue<T> {
     /// Starts to write `buffer` at `offset` of the file.
     pub fn submit_write(&mut self, file: &File, buffer: Buffer, offset: u64, token: T) {
         self.submit(
-            Request { file: file.share(), operation: Operation::Write, offset, token },
+            Submission { file: file.share(), operation: Operation::Write, offset, token },
             buffer,
         );
     }
 
-    fn submit(&mut self, request: Request<T>, buffer: Buffer) {
+    fn submit(&mut self, request: Submission<T>, buffer: Buffer) {
         match request.launch(buffer) {
             Ok(flight) => self.flights.push(flight, request),
             Err(buffer) => self.done.push_back(request.do_at_once(buffer)),

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
 use moneta_abi::control::{MESSAGE_BYTES, RawAnswer, RawRequest};
-use moneta_abi::{Command, Operation, Region, Status};
+use moneta_abi::{Command, Operation, SharedMemory, Status};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::net::{self, SendFlags, SocketAddrUnix};
 
@@ -117,9 +117,9 @@ impl RawClient {
         operation: Operation,
         address: u64,
         length: usize,
-        mut copy: impl FnMut(&Region, usize, Range<usize>),
+        mut copy: impl FnMut(&SharedMemory, usize, Range<usize>),
     ) -> io::Result<()> {
-        let (memory, mut done) = (self.mapping.region().ok_or(Errno::BADF)?, 0);
+        let (memory, mut done) = (self.mapping.shared().ok_or(Errno::BADF)?, 0);
         while done < length {
             let Some(mut slot) = self.tags.take(memory, length - done) else {
                 // Other threads have every tag, and each of their commands ends.

@@ -2,34 +2,34 @@
 
 use std::io::{IoSlice, IoSliceMut};
 
-use moneta_abi::Region;
+use moneta_abi::SharedMemory;
 
-/// Copies bytes `skip..skip + length` of the list to `offset` in the region.
+/// Copies bytes `skip..skip + length` of the list to `offset` in the value.
 pub fn gather(
     buffers: &[IoSlice],
     mut skip: usize,
     mut length: usize,
-    region: &Region,
+    shared: &SharedMemory,
     mut offset: usize,
 ) {
     for buffer in buffers {
         let part = next_part(buffer.len(), &mut skip, &mut length);
-        region.write(offset, &buffer[part.clone()]);
+        shared.write(offset, &buffer[part.clone()]);
         offset += part.len();
     }
 }
 
-/// Copies from `offset` in the region to bytes `skip..skip + length` of the list.
+/// Copies from `offset` in the value to bytes `skip..skip + length` of the list.
 pub fn scatter(
     buffers: &mut [IoSliceMut],
     mut skip: usize,
     mut length: usize,
-    region: &Region,
+    shared: &SharedMemory,
     mut offset: usize,
 ) {
     for buffer in buffers {
         let part = next_part(buffer.len(), &mut skip, &mut length);
-        region.read(offset, &mut buffer[part.clone()]);
+        shared.read(offset, &mut buffer[part.clone()]);
         offset += part.len();
     }
 }

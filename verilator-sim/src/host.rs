@@ -13,7 +13,7 @@ use moneta_driver::ChannelMemory;
 
 use crate::link::{Sizes, Wire};
 use crate::stress::Stress;
-use crate::tlp::{self, Completion, DEVICE_ID, HOST_ID, Malformed, Request, Tlp};
+use crate::tlp::{self, Completion, DEVICE_ID, HOST_ID, Malformed, Tlp, TlpRequest};
 
 /// The endpoint takes beats while it has fewer bytes than this waiting for the wire.
 const TRANSMIT_BUFFER: Ticks = 256;
@@ -21,7 +21,7 @@ const MSI_BYTES: Ticks = 4;
 /// Without extended tags, a requester has this many.
 pub const TAGS: usize = 32;
 /// Under stress, a completion is up to 2 µs late.
-const MOST_DELAY: Ticks = 4000;
+const MAX_DELAY: Ticks = 4000;
 
 /// Something that the device must never do.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -123,7 +123,7 @@ impl Host {
     pub fn store(&mut self, now: Ticks, offset: u64, value: u64) {
         let data = Some(value.to_le_bytes().to_vec());
         let write =
-            Request { requester: HOST_ID, tag: 0, address: self.bar + offset, length: 8, data };
+            TlpRequest { requester: HOST_ID, tag: 0, address: self.bar + offset, length: 8, data };
         self.down.send(now, Tlp::Request(write));
     }
 
@@ -132,7 +132,7 @@ impl Host {
         self.loads = offsets.iter().map(|&offset| (offset, None)).collect();
         for (tag, offset) in (0..).zip(offsets) {
             let address = self.bar + offset;
-            let read = Request { requester: HOST_ID, tag, address, length: 8, data: None };
+            let read = TlpRequest { requester: HOST_ID, tag, address, length: 8, data: None };
             self.down.send(now, Tlp::Request(read));
         }
     }
@@ -238,7 +238,7 @@ impl Host {
         Ok(())
     }
 
-    fn serve(&mut self, arrival: Ticks, request: &Request) -> Result<(), Violation> {
+    fn serve(&mut self, arrival: Ticks, request: &TlpRequest) -> Result<(), Violation> {
         if request.requester != DEVICE_ID {
             return Err(Violation::Identity);
         }
@@ -286,10 +286,10 @@ impl Host {
     fn answer(
         &mut self,
         arrival: Ticks,
-        request: &Request,
+        request: &TlpRequest,
         mut data: &[u8],
     ) -> Result<(), Violation> {
-        let Request { tag, mut address, length: mut byte_count, .. } = *request;
+        let TlpRequest { tag, mut address, length: mut byte_count, .. } = *request;
         if usize::from(tag) >= TAGS || self.device_tags & (1 << tag) != 0 {
             return Err(Violation::Tag(tag));
         }
@@ -329,7 +329,7 @@ impl Host {
                 }
             }
             if self.stress.is_some() && self.random.u8(..4) == 0 {
-                ready += self.random.u64(..MOST_DELAY);
+                ready += self.random.u64(..MAX_DELAY);
             }
             let completion =
                 (!lost.is_some_and(|byte| covered.contains(&byte))).then_some(completion);
@@ -345,11 +345,11 @@ mod tests {
     use super::*;
 
     /// What a host with one mapping makes of some requests from the device.
-    fn verdict(requests: impl FnOnce(Request) -> Vec<Request>) -> Result<(), Violation> {
+    fn verdict(requests: impl FnOnce(TlpRequest) -> Vec<TlpRequest>) -> Result<(), Violation> {
         let mut host = Host::new(None);
         let address = host.map(Arc::new(ChannelMemory::create().unwrap().0));
         for request in
-            requests(Request { requester: DEVICE_ID, tag: 3, address, length: 512, data: None })
+            requests(TlpRequest { requester: DEVICE_ID, tag: 3, address, length: 512, data: None })
         {
             host.up.send(0, Tlp::Request(request));
         }
@@ -360,21 +360,22 @@ mod tests {
     fn each_broken_rule_is_caught() {
         assert_eq!(verdict(|read| vec![read]), Ok(()));
         assert_eq!(
-            verdict(|read| vec![Request { requester: 7, ..read }]),
+            verdict(|read| vec![TlpRequest { requester: 7, ..read }]),
             Err(Violation::Identity)
         );
         assert_eq!(
-            verdict(|read| vec![Request { length: 516, ..read }]),
+            verdict(|read| vec![TlpRequest { length: 516, ..read }]),
             Err(Violation::TooLong(516))
         );
         assert_eq!(
-            verdict(|read| vec![Request { data: Some(vec![0; 512]), ..read }]),
+            verdict(|read| vec![TlpRequest { data: Some(vec![0; 512]), ..read }]),
             Err(Violation::TooLong(512))
         );
-        assert_eq!(verdict(|read| vec![Request { tag: 32, ..read }]), Err(Violation::Tag(32)));
+        assert_eq!(verdict(|read| vec![TlpRequest { tag: 32, ..read }]), Err(Violation::Tag(32)));
         assert_eq!(verdict(|read| vec![read.clone(), read]), Err(Violation::Tag(3)));
         for beyond in [DMA_BYTES as u64, 1 << WINDOW_BITS] {
-            let outside = verdict(|read| vec![Request { address: read.address + beyond, ..read }]);
+            let outside =
+                verdict(|read| vec![TlpRequest { address: read.address + beyond, ..read }]);
             assert!(matches!(outside, Err(Violation::Unmapped(_))), "{outside:?}");
         }
     }

@@ -8,6 +8,16 @@ use moneta_image::{Image, ImageError};
 use crate::stress::Stalls;
 use crate::verilated::{Model, Pin};
 
+#[derive(Debug, thiserror::Error)]
+pub enum PortError {
+    #[error(transparent)]
+    Image(#[from] ImageError),
+    #[error(
+        "controller {controller} gave its memory port the operation {code}, which does not exist"
+    )]
+    Operation { controller: usize, code: u64 },
+}
+
 pub struct MemoryPort {
     controller: usize,
     valid: Pin,
@@ -55,7 +65,7 @@ impl MemoryPort {
     /// Plays the memory's part in the coming cycle. The request comes from a register, so it can be
     /// read before the model settles.
     #[inline]
-    pub fn serve(&mut self, model: &mut Model, image: &mut Image) -> Result<(), ImageError> {
+    pub fn serve(&mut self, model: &mut Model, image: &mut Image) -> Result<(), PortError> {
         let [refusing, late] = self
             .stalls
             .as_mut()
@@ -71,7 +81,8 @@ impl MemoryPort {
         }
 
         let address = model.get(self.address) as u64;
-        match PortOperation::from_code(model.get(self.operation) as u64) {
+        let code = model.get(self.operation) as u64;
+        match PortOperation::from_code(code) {
             Some(PortOperation::Read) => {
                 self.owed.push_back(image.read_word(self.controller, address)?)
             }
@@ -86,7 +97,8 @@ impl MemoryPort {
                     image.count_wear(self.controller, address)?;
                 }
             }
-            Some(PortOperation::Fence) | None => image.flush()?,
+            Some(PortOperation::Fence) => image.flush()?,
+            None => return Err(PortError::Operation { controller: self.controller, code }),
         }
         Ok(())
     }

@@ -16,7 +16,7 @@ const POISONED: u32 = 1 << 14;
 
 /// A memory read or write (2.2.7).
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Request {
+pub struct TlpRequest {
     pub requester: u16,
     pub tag: u8,
     /// Of the first enabled byte.
@@ -45,7 +45,7 @@ pub struct Completion {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Tlp {
-    Request(Request),
+    Request(TlpRequest),
     Completion(Completion),
 }
 
@@ -66,7 +66,7 @@ pub enum Malformed {
     Boundary,
 }
 
-impl Request {
+impl TlpRequest {
     /// The DWs that the range touches.
     pub fn dwords(&self) -> usize {
         (self.address as usize % 4 + self.length).div_ceil(4)
@@ -188,7 +188,7 @@ impl Tlp {
             payload.truncate(enabled.end);
             payload.drain(..enabled.start);
         }
-        Ok(Self::Request(Request {
+        Ok(Self::Request(TlpRequest {
             requester: (second >> 16) as u16,
             tag: (second >> 8) as u8,
             address: start + enabled.start as u64,
@@ -229,7 +229,7 @@ mod tests {
     #[test]
     fn a_write_has_the_specified_bits() {
         let data = Some(vec![1, 2, 3, 4, 5, 6]);
-        let write = Tlp::Request(Request {
+        let write = Tlp::Request(TlpRequest {
             requester: DEVICE_ID,
             tag: 0,
             address: 0x1_0000_0ff1,

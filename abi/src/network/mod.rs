@@ -1,7 +1,7 @@
 //! QuickSAN: how nodes share one address space over Ethernet.
 //!
 //! A command's `NODE` names a *region*, and a [`route`] says which nodes hold its copies. A request
-//! is cut into *pieces*, each one [`frame`] out and one back. All that a node is told of the cluster
+//! is cut into *fragments*, each one [`frame`] out and one back. All that a node is told of the cluster
 //! comes in frames too, as [`Item`]s, so it needs no host.
 
 pub mod frame;
@@ -13,23 +13,23 @@ use crate::{Field, Tag};
 pub const MAX_NODES: usize = 16;
 /// The data in one frame at an MTU of 1,500, and with jumbo frames. A longer frame would add more in
 /// delay, wherever it is held whole, than it saved in headers.
-pub const PIECE_BYTES: u64 = 1024;
-pub const JUMBO_PIECE_BYTES: u64 = 2048;
-/// The least MTU that carries a piece of this size.
-pub const fn mtu_for(piece_bytes: u64) -> u64 {
+pub const FRAGMENT_BYTES: u64 = 1024;
+pub const JUMBO_FRAGMENT_BYTES: u64 = 2048;
+/// The least MTU that carries a fragment of this size.
+pub const fn mtu_for(fragment_bytes: u64) -> u64 {
     const ETHERNET_HEADER_BYTES: u64 = 14;
-    piece_bytes + frame::OVERHEAD_WORDS * crate::media::WORD_BYTES - ETHERNET_HEADER_BYTES
+    fragment_bytes + frame::OVERHEAD_WORDS * crate::media::WORD_BYTES - ETHERNET_HEADER_BYTES
 }
-/// The pieces that a node has under way.
+/// The fragments that a node has under way.
 pub const READ_SLOTS: usize = 32;
 pub const WRITE_SLOTS: usize = 16;
 /// A node gives up after this many time-outs in a row. Each of the first few doubles the next.
 pub const ATTEMPTS: u64 = 32;
 pub const DOUBLINGS: u64 = 3;
 /// Requests and acknowledgements that a node can queue: all that the others can have under way.
-pub const QUEUED_LETTERS: usize = MAX_NODES * READ_SLOTS;
-/// Letters in each direction of the host's mailbox.
-pub const MAILBOX_LETTERS: usize = 32;
+pub const QUEUED_PACKETS: usize = MAX_NODES * READ_SLOTS;
+/// Packets in each direction of the host's mailbox.
+pub const MAILBOX_PACKETS: usize = 32;
 /// From this tag on, the driver's commands go only to a region's copy that is `Behind`.
 pub const REPAIR_TAG: Tag = Tag::new(48).expect("there are 64");
 
@@ -89,7 +89,7 @@ pub mod service {
         JUMBO: 1, 1;
         /// Clear `GAVE_UP`.
         FORGIVE: 2, 1;
-        /// Microseconds without an answer after which pieces are sent again.
+        /// Microseconds without an answer after which fragments are sent again.
         TIMEOUT_US: 3, 20;
     }
 }

@@ -11,22 +11,15 @@ use std::ptr::{null, null_mut};
 use std::time::Instant;
 
 use libloading::Library;
-use serde::{Deserialize, Serialize};
 
-use super::{Phase, Step, VALUE_BYTES, program};
+use super::programs::program;
+use super::step::{Method, Phase, Step, VALUE_BYTES};
 use crate::Error;
 use crate::scratch::output;
 
 pub const CHECKER: &str = "db5.3_verify";
 const LIBRARY: &str = "libdb-5.3.so";
 const FILE: &CStr = c"test.db";
-
-/// The values are `DBTYPE`'s.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Method {
-    Btree = 1,
-    Hash = 2,
-}
 
 // From db.h.
 const DB_CREATE: u32 = 0x1;

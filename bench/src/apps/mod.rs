@@ -2,30 +2,19 @@
 //! and device, and none has a page cache, so each database's own cache decides what is read.
 
 mod berkeley;
+mod programs;
 mod server;
 mod sqlite;
+mod step;
 
-use std::path::{Path, PathBuf};
-use std::process::Command;
-use std::time::Duration;
-
-use serde::{Deserialize, Serialize};
+use std::path::Path;
 
 use crate::Error;
 use crate::scratch::{Scratch, on_one_core, output};
 use crate::table::{Table, Tables, median};
-use berkeley::Method;
-use server::{Engine, Queries};
-use sqlite::Journal;
-
-const VALUE_BYTES: usize = 100;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-enum Database {
-    Sqlite(Journal),
-    Berkeley(Method),
-    Server(Engine),
-}
+use programs::find;
+use step::{Database, Engine, Journal, Method, Phase, Queries};
+pub use step::{Sizes, Step};
 
 /// Each workload's name, and for a server its queries.
 const WORKLOADS: [(&str, Database, Queries); 10] = [
@@ -45,17 +34,6 @@ pub fn workloads() -> impl Iterator<Item = &'static str> {
     WORKLOADS.iter().map(|(name, ..)| *name)
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Sizes {
-    pub rows: u64,
-    /// Of one arm in one round.
-    pub duration: Duration,
-    /// The arms take turns, because a host's speed drifts.
-    pub rounds: usize,
-    /// The servers' clients.
-    pub threads: usize,
-}
-
 /// Waking a thread on an idle core can cost more than a request. So FUSE is also tried with everything
 /// on one core, and the library with threads that spin at every size.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,26 +42,6 @@ enum Arm {
     KernelOnOneCore,
     Library,
     LibrarySpinning,
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-enum Phase {
-    Load,
-    Run {
-        queries: Queries,
-        seed: u64,
-    },
-    /// The database's own check of its files.
-    Check,
-}
-
-/// One phase of one database, for a process of its own under `moneta run`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Step {
-    database: Database,
-    phase: Phase,
-    dir: PathBuf,
-    sizes: Sizes,
 }
 
 impl Step {
@@ -199,17 +157,4 @@ fn processor_ticks() -> Result<Ticks, Error> {
     let each: Vec<f64> =
         text.split_whitespace().skip(1).map_while(|it| it.parse().ok()).take(8).collect();
     Ok(Ticks { all: each.iter().sum(), stolen: each.get(7).copied().unwrap_or(0.0) })
-}
-
-/// Looks on `PATH`, and then where Debian keeps servers.
-fn find(program: &str) -> Option<PathBuf> {
-    let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
-    let postgres = versions.map(|version| version.path().join("bin")).max();
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let folders = std::env::split_paths(&path).chain(postgres).chain(["/usr/sbin".into()]);
-    folders.map(|folder| folder.join(program)).find(|path| path.is_file())
-}
-
-fn program(name: &str) -> Command {
-    Command::new(find(name).unwrap_or_else(|| name.into()))
 }

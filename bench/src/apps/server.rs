@@ -9,32 +9,16 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use rustix::process::{Pid, Signal, geteuid, kill_process};
-use serde::{Deserialize, Serialize};
 
-use super::{Phase, Step, find, program};
+use super::programs::{find, program};
+use super::step::{Engine, Phase, Queries, Step};
 use crate::Error;
 use crate::scratch::output;
 
 /// The servers refuse to run as root.
 const NOBODY: u32 = 65_534;
 /// For a server to start, or to stop.
-const PATIENCE: Duration = Duration::from_secs(120);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Engine {
-    Postgres,
-    MariaDb,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Queries {
-    /// One row read.
-    Simple,
-    /// One row changed.
-    Update,
-    /// Fourteen reads and four changes.
-    Complex,
-}
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 impl Engine {
     pub fn missing_package(self) -> Option<&'static str> {
@@ -162,7 +146,7 @@ impl<'a> Site<'a> {
             Server(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn()?);
         let started = Instant::now();
         while output(&mut self.query("SELECT 1")?).is_err() {
-            if server.0.try_wait()?.is_some() || started.elapsed() > PATIENCE {
+            if server.0.try_wait()?.is_some() || started.elapsed() > TIMEOUT {
                 let log = fs::read_to_string(self.path("log"))?;
                 return Err(Error::Host(format!("{:?} did not start: {log}", self.engine)));
             }
@@ -229,7 +213,7 @@ impl Server {
         let signal = if engine == Engine::Postgres { Signal::INT } else { Signal::TERM };
         kill_process(Pid::from_child(&self.0), signal).map_err(std::io::Error::from)?;
         let started = Instant::now();
-        while started.elapsed() < PATIENCE && self.0.try_wait()?.is_none() {
+        while started.elapsed() < TIMEOUT && self.0.try_wait()?.is_none() {
             thread::sleep(Duration::from_millis(20));
         }
         match self.0.try_wait()? {

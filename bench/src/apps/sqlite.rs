@@ -4,17 +4,10 @@ use std::io::Write;
 use std::process::Stdio;
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
-
-use super::{Phase, Step, VALUE_BYTES, program};
+use super::programs::program;
+use super::step::{Journal, Phase, Step, VALUE_BYTES};
 use crate::Error;
 use crate::scratch::output;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Journal {
-    Rollback,
-    Wal,
-}
 
 const STATEMENTS_PER_WRITE: u64 = 100;
 

@@ -6,7 +6,7 @@ use std::fs;
 use serde::Deserialize;
 
 use super::chart::{Chart, Series, Source, Style};
-use super::{Effort, Simulation};
+use super::simulation::{Effort, Simulation};
 use crate::Pattern::{self, RandRead, RandWrite};
 use crate::{Error, Job, Workload};
 

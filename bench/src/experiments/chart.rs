@@ -4,7 +4,7 @@ use plotters::coord::Shift;
 use plotters::coord::combinators::BindKeyPoints;
 use plotters::prelude::*;
 
-use super::Simulation;
+use super::simulation::Simulation;
 
 const SIZE: (u32, u32) = (860, 380);
 const LEGEND_WIDTH: u32 = 230;

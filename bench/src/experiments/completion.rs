@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use moneta_driver::typed::show_size;
+use moneta_config::show_size;
 
-use super::Effort;
 use super::chart::{Chart, Series, Source, Style};
+use super::simulation::Effort;
 use crate::Error;
 use crate::host::Probe;
 use crate::scratch::Scratch;

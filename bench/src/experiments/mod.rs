@@ -4,6 +4,7 @@ mod breakdown;
 mod chart;
 mod completion;
 mod page;
+mod simulation;
 mod sweeps;
 
 use std::path::Path;
@@ -11,64 +12,10 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use moneta_driver::{Backend, Clock, Device, Media};
-use moneta_fabric::Station;
-use moneta_sim::{Options, Rtl};
-
-use crate::{Error, Plan, Report, Workload};
+use crate::Error;
 use chart::{Chart, Value};
 pub use page::Page;
-
-const IMAGE_BYTES: u64 = 1 << 30;
-
-/// How long each measurement is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Effort {
-    Quick,
-    Full,
-}
-
-impl Effort {
-    fn scale(self, quick: u64) -> u64 {
-        quick * if self == Self::Quick { 1 } else { 5 }
-    }
-}
-
-/// One load on the gateware.
-#[derive(Clone)]
-struct Simulation {
-    workload: Workload,
-    media: Media,
-    controllers: usize,
-    options: Options,
-}
-
-impl Simulation {
-    fn of(workload: Workload) -> Self {
-        Self {
-            workload,
-            media: Media::default(),
-            controllers: moneta_abi::media::MAX_CONTROLLERS,
-            options: Options::default(),
-        }
-    }
-
-    fn run(&self) -> Result<Report, Error> {
-        let Self { workload, media, controllers, options } = self;
-        let stopped = |error: moneta_driver::BackendError| {
-            Error::from(moneta_driver::Error::Stopped(error.to_string()))
-        };
-        let drive = |backend: Box<dyn Backend>| Ok(Device::open(backend, media)?);
-        let plan = Plan::new(workload.clone())?;
-        if workload.spread.is_some() {
-            let node =
-                |image, station: Station| Rtl::node(Some(image), options, station).map_err(stopped);
-            return plan.run_cluster(IMAGE_BYTES, *controllers, Clock::Simulated, node, drive);
-        }
-        let rtl = Rtl::new(plan.image(IMAGE_BYTES, *controllers)?, options).map_err(stopped)?;
-        plan.run(&mut drive(Box::new(rtl))?)
-    }
-}
+pub use simulation::Effort;
 
 /// Told how many steps are done, how many there are, and what is being measured.
 pub type Progress<'a> = &'a (dyn Fn(usize, usize, &str) + Sync);

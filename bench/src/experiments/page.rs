@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
-use super::Effort;
 use super::chart::Chart;
+use super::simulation::Effort;
 
 const STYLE: &str = "body { font: 16px/1.5 system-ui, sans-serif; max-width: 860px; margin: 2em auto; padding: 0 1em; color: #222; background: #fff }
 svg { max-width: 100%; height: auto } h2 { margin: 2em 0 0 } pre { overflow-x: auto; font-size: 13px } .missing { color: #b00 }";

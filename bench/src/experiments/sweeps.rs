@@ -3,12 +3,12 @@
 use moneta_abi::link::{
     COMPLETION_OVERHEAD, PAYLOAD_BYTES, READ_REQUEST_BYTES, REQUEST_OVERHEAD, TICKS_PER_NS,
 };
+use moneta_config::show_size;
 use moneta_driver::Media;
-use moneta_driver::typed::show_size;
 
 use super::chart::Source::{Limit, Moneta, Prototype};
 use super::chart::{Chart, Series, Style};
-use super::{Effort, Simulation};
+use super::simulation::{Effort, Simulation};
 use crate::Pattern::{self, RandRead, RandRw, RandWrite};
 use crate::{Job, Placement, Spread, Workload};
 
@@ -104,7 +104,7 @@ pub fn bandwidth(effort: Effort) -> Vec<Chart> {
 pub fn media(effort: Effort) -> Vec<Chart> {
     let latencies_us = [0.0625, 0.25, 1.0, 4.0, 16.0, 64.0];
     let point = |controllers: usize, us: f64| {
-        let media = Media::from_toml(&format!("read_ns = {0}\nwrite_ns = {0}", 1e3 * us));
+        let media = Media::new("", 1e3 * us, 1e3 * us);
         let ops = (1600.0 * controllers as f64 / us).clamp(60.0, 300.0) as u64;
         let load = load(RandRead, 4096, 8, 4, effort.scale(ops));
         (us, Simulation { media: media.expect("these latencies are allowed"), controllers, ..load })

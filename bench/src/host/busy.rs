@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use super::{Probe, medians};
+use super::Probe;
 use crate::Error;
 use crate::scratch::Scratch;
 use crate::table::Table;
+use crate::table::medians;
 
 const ROUNDS: usize = 9;
 const DURATION: Duration = Duration::from_millis(500);

@@ -9,7 +9,7 @@ use std::{io, thread};
 
 use moneta_driver::ChannelMemory;
 
-use super::median;
+use crate::table::median;
 
 const STORE_BYTES: usize = 4 << 20;
 

@@ -13,7 +13,7 @@ use std::time::Instant;
 pub use probe::Probe;
 
 use crate::scratch::{Scratch, on_one_core, output};
-use crate::table::{Table, Tables, median};
+use crate::table::{Table, Tables, medians};
 use crate::{Error, Fidelity, Pattern};
 
 const SIZES: [usize; 2] = [4096, 512];
@@ -49,11 +49,6 @@ pub fn measure(moneta: &Path, mut begin: impl FnMut(&str) -> bool) -> Result<Tab
         report.tables.push(part(&scratch, &mut report.not_run)?);
     }
     Ok(report)
-}
-
-/// The median of each column.
-fn medians(rows: &[Vec<f64>]) -> Vec<f64> {
-    (0..rows[0].len()).map(|column| median(rows.iter().map(|row| row[column]).collect())).collect()
 }
 
 fn micros(nanoseconds: &[f64]) -> Vec<f64> {

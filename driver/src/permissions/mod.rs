@@ -14,7 +14,7 @@ use forest::Forest;
 
 /// More entries than one insertion or removal changes: colours stay on the host, and there are at
 /// most three rotations.
-const MOST_CHANGES_PER_STEP: usize = 16;
+const MAX_CHANGES_PER_STEP: usize = 16;
 
 pub struct Permissions {
     forest: Forest,
@@ -106,7 +106,7 @@ impl Permissions {
     }
 
     fn end_step(&mut self) {
-        if self.forest.changes() + MOST_CHANGES_PER_STEP > MAX_BATCH {
+        if self.forest.changes() + MAX_CHANGES_PER_STEP > MAX_BATCH {
             self.batches.push(self.forest.take_changes());
         }
     }

@@ -7,10 +7,6 @@ use super::Address;
 #[non_exhaustive]
 pub enum VfioError {
     #[error(
-        "{0:?} is not a PCI address. Write it as 0000:01:00.0; `moneta devices` lists the boards"
-    )]
-    BadAddress(String),
-    #[error(
         "there is no PCI device {0}. `moneta devices` lists the boards; one that was programmed after boot needs a reboot or a PCI rescan"
     )]
     Missing(Address),

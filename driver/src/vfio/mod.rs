@@ -1,5 +1,6 @@
 //! The `vfio` back end: a board, behind Linux's vfio-pci driver and an IOMMU.
 
+mod address;
 mod bar;
 mod board;
 mod error;
@@ -18,7 +19,8 @@ use pci_driver::regions::Permissions;
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::process::{Resource, getrlimit};
 
-pub use board::{Address, Board};
+pub use address::{Address, BadAddress};
+pub use board::Board;
 pub use error::VfioError;
 
 use crate::{Backend, BackendError, ChannelMemory, Clock, Progress};

@@ -8,7 +8,7 @@
 
 use moneta_abi::registers::{CHANNEL_PROBE, CHANNEL_SETUP, DOORBELL, channel_probe};
 
-use super::Setup;
+use super::messages::Setup;
 use crate::prelude::*;
 use crate::wire::wire_struct;
 
@@ -159,7 +159,7 @@ impl Logic for Bookkeeper {
         self.chosen.next.flag = self.take.item.val().barrier;
         self.chosen.next.large = self.take.item.val().large;
         self.chosen.next.value = self.store.item.val().value;
-        self.chosen.next.tag = bit_cast::<6, 12>(self.store.item.val().offset >> 3);
+        self.chosen.next.tag = bit_cast::<6, 12>(self.store.item.val().offset >> REGISTER_SHIFT);
         if self.store.valid.val() {
             self.chosen.next.channel = self.named.val().channel & self.last_channel.val();
             if self.store.item.val().offset < self.doorbells_end.val() {

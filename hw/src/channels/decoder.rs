@@ -6,30 +6,30 @@
 use moneta_abi::command::Control;
 use moneta_abi::{memory, table};
 
-use super::Dispatch;
+use super::messages::Dispatch;
 use crate::prelude::*;
 
 block! {
     pub struct Decoder() {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
-        pub capacity: Signal<In, Bits<37>>,
+        pub capacity: Signal<In, Bits<CAPACITY_BITS>>,
         /// The network checks the range against its region.
         pub clustered: Signal<In, bool>,
         pub dispatch: Sink<Dispatch>,
         pub tag: Signal<In, PhysicalTag>,
-        pub request: Source<Request>,
-        barrier: Constant<Bits<36>> = constant(Control::Barrier as u64),
-        update_table: Constant<Bits<36>> = constant(Control::UpdateTable as u64),
-        drain: Constant<Bits<36>> = constant(Control::Drain as u64),
+        pub request: Source<TaggedCommand>,
+        barrier: Constant<Bits<ADDRESS_BITS>> = constant(Control::Barrier as u64),
+        update_table: Constant<Bits<ADDRESS_BITS>> = constant(Control::UpdateTable as u64),
+        drain: Constant<Bits<ADDRESS_BITS>> = constant(Control::Drain as u64),
         slice_bits: Constant<Bits<5>> = constant(memory::SLICE_BYTES.ilog2()),
-        buffer_bytes: Constant<Bits<21>> = constant(memory::BUFFER_BYTES),
+        buffer_bytes: Constant<Bits<LENGTH_BITS>> = constant(memory::BUFFER_BYTES),
         batch_bytes: Constant<Bits<20>> = constant(table::MAX_BATCH * table::ENTRY_BYTES),
-        decoded: Stage<Request>,
+        decoded: Stage<TaggedCommand>,
         command: Signal<Local, Command>,
         /// The last byte, in the array and in the channel's memory. Neither sum can wrap.
-        last: Signal<Local, Bits<37>>,
-        last_in_buffer: Signal<Local, Bits<21>>,
+        last: Signal<Local, Bits<CAPACITY_BITS>>,
+        last_in_buffer: Signal<Local, Bits<LENGTH_BITS>>,
         outside: Signal<Local, bool>,
         privileged: Signal<Local, bool>,
         action: Signal<Local, Action>,
@@ -42,15 +42,15 @@ impl Logic for Decoder {
     fn update(&mut self) {
         clock!(self, clock, decoded);
         self.decoded.reset.next = self.reset.val();
-        Source::<Request>::link(&mut self.request, &mut self.decoded.leave);
+        Source::<TaggedCommand>::link(&mut self.request, &mut self.decoded.leave);
 
         self.command.next = self.dispatch.item.val().command;
         self.privileged.next = self.dispatch.item.val().channel == 0;
-        self.last.next = bit_cast::<37, 36>(self.command.val().address)
-            + bit_cast::<37, 20>(self.command.val().length_less_one);
-        self.last_in_buffer.next = (bit_cast::<21, 6>(self.dispatch.item.val().tag)
+        self.last.next = bit_cast::<CAPACITY_BITS, ADDRESS_BITS>(self.command.val().address)
+            + bit_cast::<CAPACITY_BITS, 20>(self.command.val().length_less_one);
+        self.last_in_buffer.next = (bit_cast::<LENGTH_BITS, 6>(self.dispatch.item.val().tag)
             << self.slice_bits.val())
-            + bit_cast::<21, 20>(self.command.val().length_less_one);
+            + bit_cast::<LENGTH_BITS, 20>(self.command.val().length_less_one);
 
         self.outside.next =
             self.command.val().node.any() || (self.last.val() >= self.capacity.val());
@@ -60,8 +60,9 @@ impl Logic for Decoder {
 
         self.status.next = Status::Ok;
         self.action.next = Action::Barrier;
-        self.decoded.enter.item.next.address = (bit_cast::<40, 4>(self.command.val().node) << 36)
-            | bit_cast::<40, 36>(self.command.val().address);
+        self.decoded.enter.item.next.address =
+            (bit_cast::<GLOBAL_ADDRESS_BITS, 4>(self.command.val().node) << REGION_SHIFT)
+                | bit_cast::<GLOBAL_ADDRESS_BITS, ADDRESS_BITS>(self.command.val().address);
         match self.command.val().operation {
             Operation::Read => self.action.next = Action::Read,
             Operation::Write => self.action.next = Action::Write,
@@ -95,17 +96,17 @@ impl Logic for Decoder {
 
         self.decoded.enter.valid.next = self.dispatch.valid.val();
         self.dispatch.ready.next = self.decoded.enter.ready.val();
-        self.decoded.enter.item.next.last_block = (bit_cast::<28, 4>(self.command.val().node)
-            << 24)
-            | bit_cast::<28, 37>(self.last.val() >> 12);
+        self.decoded.enter.item.next.last_block =
+            (bit_cast::<BLOCK_NUMBER_BITS, 4>(self.command.val().node) << REGION_BLOCKS_SHIFT)
+                | bit_cast::<BLOCK_NUMBER_BITS, CAPACITY_BITS>(self.last.val() >> BLOCK_SHIFT);
         self.decoded.enter.item.next.window = self.dispatch.item.val().window;
         self.decoded.enter.item.next.length =
-            bit_cast::<21, 20>(self.command.val().length_less_one) + 1;
+            bit_cast::<LENGTH_BITS, 20>(self.command.val().length_less_one) + 1;
         self.decoded.enter.item.next.channel = self.dispatch.item.val().channel;
         self.decoded.enter.item.next.slice = self.dispatch.item.val().tag;
         self.decoded.enter.item.next.tag = self.tag.val();
         self.decoded.enter.item.next.action = self.action.val();
         self.decoded.enter.item.next.status = self.status.val();
-        self.decoded.enter.item.next.place = Place::Near;
+        self.decoded.enter.item.next.role = Role::Local;
     }
 }

@@ -6,7 +6,7 @@ use moneta_abi::command::Control;
 use moneta_abi::{BLOCK_BYTES, Tag};
 
 use super::bookkeeper::{Enqueue, Take, Turn};
-use super::{Dispatch, Setup};
+use super::messages::{Dispatch, Setup};
 use crate::prelude::*;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
@@ -39,7 +39,7 @@ block! {
         pub taken: Signal<In, bool>,
         pub dispatch: Source<Dispatch>,
         pub busy: Signal<Out, bool>,
-        barrier: Constant<Bits<36>> = constant(Control::Barrier as u64),
+        barrier: Constant<Bits<ADDRESS_BITS>> = constant(Control::Barrier as u64),
         small_bytes: Constant<Bits<20>> = constant(BLOCK_BYTES),
         commands: Ram<Waiting> = Ram::new(config.channels * Tag::COUNT),
         windows: Ram<Window> = Ram::new(config.channels),
@@ -65,7 +65,7 @@ impl Logic for Dispatcher {
         self.windows.write_data.next = self.setup.item.val().window;
         self.commands.write_enable.next = self.enqueue.valid.val();
         self.commands.write_address.next = (bit_cast::<16, 10>(self.enqueue.item.val().channel)
-            << 6)
+            << CHANNEL_TAGS_SHIFT)
             | bit_cast::<16, 6>(self.enqueue.item.val().position);
         self.commands.write_data.next.command = self.enqueue.item.val().command;
         self.commands.write_data.next.tag = self.enqueue.item.val().tag;

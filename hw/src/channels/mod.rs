@@ -5,46 +5,26 @@
 mod bookkeeper;
 mod decoder;
 mod dispatcher;
+mod messages;
 mod tags;
-
-use moneta_abi::registers::channel_setup;
 
 pub use bookkeeper::Probed;
 pub use decoder::Decoder;
 pub use tags::Tags;
 
 use crate::prelude::*;
-use crate::wire::wire_struct;
 use bookkeeper::{Bookkeeper, Enqueue, Take, Turn};
 use dispatcher::Dispatcher;
-
-wire_struct! {
-    /// A store to `CHANNEL_SETUP`.
-    Setup {
-        channel: Channel = channel_setup::CHANNEL,
-        enable: bool = channel_setup::ENABLE,
-        unused: Bits<10>,
-        window: Window = channel_setup::WINDOW,
-    }
-}
-
-/// A command whose turn has come.
-#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct Dispatch {
-    pub command: Command,
-    pub window: Window,
-    pub channel: Channel,
-    pub tag: VirtualTag,
-}
+use messages::{Dispatch, Setup};
 
 block! {
     pub struct Channels(config: &Config) {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
-        pub capacity: Signal<In, Bits<37>>,
+        pub capacity: Signal<In, Bits<CAPACITY_BITS>>,
         pub clustered: Signal<In, bool>,
         pub store: Listen<Store>,
-        pub request: Source<Request>,
+        pub request: Source<TaggedCommand>,
         /// A request of this channel has left the scheduler's queues.
         pub issued: Sink<Channel>,
         pub finished: Sink<Finished>,
@@ -59,7 +39,7 @@ block! {
         dispatcher: Dispatcher = Dispatcher::new(config),
         tags: Tags = Tags::new(config),
         decoder: Decoder = Decoder::new(),
-        ended: Depot<Completed>,
+        ended: RegisterSlice<Completed>,
     }
 }
 
@@ -87,7 +67,7 @@ impl Logic for Channels {
         self.decoder.tag.next = self.tags.assigned.val();
         self.decoder.capacity.next = self.capacity.val();
         self.decoder.clustered.next = self.clustered.val();
-        Source::<Request>::link(&mut self.request, &mut self.decoder.request);
+        Source::<TaggedCommand>::link(&mut self.request, &mut self.decoder.request);
         Sink::<Finished>::link(&mut self.finished, &mut self.tags.finished);
         Source::<Completed>::join(&mut self.tags.completed, &mut self.ended.enter);
         Source::<Completed>::link(&mut self.completed, &mut self.ended.leave);

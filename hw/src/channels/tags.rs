@@ -2,7 +2,7 @@
 //!
 //! Latency: none on the way in, 1 cycle on the way out.
 
-use super::Dispatch;
+use super::messages::Dispatch;
 use crate::prelude::*;
 
 /// Whom a physical tag stands for.

@@ -117,7 +117,8 @@ impl Logic for Interrupts {
         self.fetching.d.next = Handling::Nothing;
         if self.query.valid.val() && self.query.ready.val() {
             self.next_channel.next = self.query.item.val().page;
-            self.next_group.next = bit_cast::<4, 12>(self.query.item.val().offset >> 3);
+            self.next_group.next =
+                bit_cast::<4, 12>(self.query.item.val().offset >> REGISTER_SHIFT);
             self.fetching.d.next = Handling::Query;
         } else if self.taking.val() && (self.completed.item.val().status == Status::Ok) {
             self.fetching.d.next = Handling::Success;

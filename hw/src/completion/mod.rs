@@ -50,8 +50,8 @@ impl Logic for Completion {
             || (self.completed.item.val().mode == Mode::Sleep);
         self.reporting.next = self.completed.valid.val() && !self.reported.q.val();
         self.status.valid.next = self.reporting.val() && !self.by_interrupt.val();
-        self.status.item.next.offset =
-            self.status_table.val() | (bit_cast::<21, 6>(self.completed.item.val().tag) << 3);
+        self.status.item.next.offset = self.status_table.val()
+            | (bit_cast::<WINDOW_BITS, 6>(self.completed.item.val().tag) << REGISTER_SHIFT);
         self.status.item.next.window = self.completed.item.val().window;
         self.status.item.next.status = self.completed.item.val().status.into();
         self.interrupts.completed.valid.next = self.reporting.val() && self.by_interrupt.val();

@@ -4,6 +4,7 @@
 mod lint;
 mod wrapper;
 
+use moneta_abi::widths::OPERANDS;
 use rust_hdl_core::prelude::*;
 
 pub use wrapper::Port;
@@ -49,8 +50,18 @@ pub fn design(name: &str, mut block: impl Block) -> Result<Design, ElaborationEr
         .replace("top$", &format!("{name}$"))
         .replace("module top(", &format!("module {inner}("))
         .replace("endmodule // top\n", &format!("endmodule // {inner}\n"));
+    let body: String = body.split_inclusive("\nendmodule").map(with_operands).collect();
     let (ports, wrapper) = wrapper::wrap(name, &inner, &block);
     let verilog =
         format!("// Generated from Moneta's RustHDL source. Do not edit.\n\n{wrapper}{body}\n");
     Ok(Design { name: name.to_owned(), ports, verilog })
+}
+
+/// RustHDL prints a constant's name and never declares it. This declares those that a module uses.
+fn with_operands(module: &str) -> String {
+    let words = || module.split(|it: char| !it.is_alphanumeric() && !"_$".contains(it));
+    let used = OPERANDS.iter().filter(|(name, _)| words().any(|word| word == *name));
+    let declarations: String =
+        used.map(|(name, value)| format!("    localparam {name} = 32'd{value};\n")).collect();
+    module.replacen(");\n", &format!(");\n{declarations}"), 1)
 }

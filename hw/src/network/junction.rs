@@ -1,5 +1,5 @@
-//! Shares the scheduler's two pipelines between the host and the served requests, and the two DMA
-//! engines between the scheduler and the far requests. Words follow in the order of their fetches
+//! Shares the scheduler's two pipelines between the host and the target's requests, and the two DMA
+//! engines between the scheduler and the remote requests. Words follow in the order of their fetches
 //! and deliveries, so a queue of tickets tells whose they are.
 //!
 //! Latency: none.
@@ -59,14 +59,14 @@ block! {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
         pub fetch: Sink<Fetch>,
-        pub is_served: Signal<In, bool>,
+        pub is_for_target: Signal<In, bool>,
         pub fetched: Source<Payload>,
-        pub served: Sink<Word>,
-        pub far_fetch: Sink<Fetch>,
-        pub far_fetched: Source<Payload>,
+        pub target: Sink<Word>,
+        pub initiator_fetch: Sink<Fetch>,
+        pub initiator_fetched: Source<Payload>,
         pub host_fetch: Source<Fetch>,
         pub from_host: Sink<Payload>,
-        fetches: Turns<Fetch>,
+        fetches: RoundRobinArbiter<Fetch>,
         from_dma: Turnstile = Turnstile::new(),
         to_scheduler: Turnstile = Turnstile::new(),
     }
@@ -80,32 +80,34 @@ impl Logic for Inbound {
         self.from_dma.reset.next = self.reset.val();
         self.to_scheduler.reset.next = self.reset.val();
 
-        self.fetches.first.valid.next = self.fetch.valid.val() && !self.is_served.val();
+        self.fetches.first.valid.next = self.fetch.valid.val() && !self.is_for_target.val();
         self.fetches.first.item.next = self.fetch.item.val();
-        self.fetch.ready.next = self.is_served.val() || self.fetches.first.ready.val();
-        Sink::<Fetch>::link(&mut self.far_fetch, &mut self.fetches.second);
+        self.fetch.ready.next = self.is_for_target.val() || self.fetches.first.ready.val();
+        Sink::<Fetch>::link(&mut self.initiator_fetch, &mut self.fetches.second);
         Source::<Fetch>::link(&mut self.host_fetch, &mut self.fetches.leave);
         self.to_scheduler.ticket.valid.next = self.fetch.valid.val() && self.fetch.ready.val();
         self.to_scheduler.ticket.item.next.words = self.fetch.item.val().words;
-        self.to_scheduler.ticket.item.next.networks = self.is_served.val();
+        self.to_scheduler.ticket.item.next.networks = self.is_for_target.val();
         self.from_dma.ticket.valid.next =
             self.host_fetch.valid.val() && self.host_fetch.ready.val();
         self.from_dma.ticket.item.next.words = self.host_fetch.item.val().words;
         self.from_dma.ticket.item.next.networks = self.fetches.is_second.val();
 
-        self.far_fetched.valid.next = self.from_host.valid.val() && self.from_dma.networks.val();
-        self.far_fetched.item.next = self.from_host.item.val();
+        self.initiator_fetched.valid.next =
+            self.from_host.valid.val() && self.from_dma.networks.val();
+        self.initiator_fetched.item.next = self.from_host.item.val();
         self.fetched.valid.next = self.from_host.valid.val()
             && self.from_dma.others.val()
             && self.to_scheduler.others.val();
         self.fetched.item.next = self.from_host.item.val();
         if self.to_scheduler.networks.val() {
-            self.fetched.valid.next = self.served.valid.val();
-            self.fetched.item.next.data = self.served.item.val();
+            self.fetched.valid.next = self.target.valid.val();
+            self.fetched.item.next.data = self.target.item.val();
             self.fetched.item.next.failed = false;
         }
-        self.served.ready.next = self.to_scheduler.networks.val() && self.fetched.ready.val();
-        self.from_host.ready.next = (self.from_dma.networks.val() && self.far_fetched.ready.val())
+        self.target.ready.next = self.to_scheduler.networks.val() && self.fetched.ready.val();
+        self.from_host.ready.next = (self.from_dma.networks.val()
+            && self.initiator_fetched.ready.val())
             || (self.from_dma.others.val()
                 && self.to_scheduler.others.val()
                 && self.fetched.ready.val());
@@ -115,22 +117,22 @@ impl Logic for Inbound {
 }
 
 block! {
-    /// Data that has been read. Far deliveries go first: they come one at a time, with their words ready.
+    /// Data that has been read. The initiator's deliveries go first: they come one at a time, with their words ready.
     pub struct Outbound() {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
         pub delivery: Sink<Delivery>,
-        pub is_served: Signal<In, bool>,
+        pub is_for_target: Signal<In, bool>,
         pub delivered: Sink<Word>,
-        pub served: Source<Word>,
-        pub far_delivery: Sink<Delivery>,
-        pub far_words: Sink<Word>,
+        pub target: Source<Word>,
+        pub initiator_delivery: Sink<Delivery>,
+        pub initiator_words: Sink<Word>,
         pub host_delivery: Source<Delivery>,
         pub to_host: Source<Word>,
         from_scheduler: Turnstile = Turnstile::new(),
         to_dma: Turnstile = Turnstile::new(),
         reach: Signal<Local, Bits<14>>,
-        far_reach: Signal<Local, Bits<14>>,
+        initiator_reach: Signal<Local, Bits<14>>,
     }
 }
 
@@ -144,40 +146,41 @@ impl Logic for Outbound {
         self.reach.next = bit_cast::<14, 20>(self.delivery.item.val().first & 15)
             + self.delivery.item.val().length
             + 15;
-        self.far_reach.next = bit_cast::<14, 20>(self.far_delivery.item.val().first & 15)
-            + self.far_delivery.item.val().length
-            + 15;
-        self.far_delivery.ready.next = self.host_delivery.ready.val();
-        self.delivery.ready.next = self.is_served.val()
-            || (self.host_delivery.ready.val() && !self.far_delivery.valid.val());
-        self.host_delivery.valid.next =
-            self.far_delivery.valid.val() || (self.delivery.valid.val() && !self.is_served.val());
+        self.initiator_reach.next =
+            bit_cast::<14, 20>(self.initiator_delivery.item.val().first & 15)
+                + self.initiator_delivery.item.val().length
+                + 15;
+        self.initiator_delivery.ready.next = self.host_delivery.ready.val();
+        self.delivery.ready.next = self.is_for_target.val()
+            || (self.host_delivery.ready.val() && !self.initiator_delivery.valid.val());
+        self.host_delivery.valid.next = self.initiator_delivery.valid.val()
+            || (self.delivery.valid.val() && !self.is_for_target.val());
         self.host_delivery.item.next = self.delivery.item.val();
         self.to_dma.ticket.item.next.words = self.reach.val().get_bits::<10>(4);
-        if self.far_delivery.valid.val() {
-            self.host_delivery.item.next = self.far_delivery.item.val();
-            self.to_dma.ticket.item.next.words = self.far_reach.val().get_bits::<10>(4);
+        if self.initiator_delivery.valid.val() {
+            self.host_delivery.item.next = self.initiator_delivery.item.val();
+            self.to_dma.ticket.item.next.words = self.initiator_reach.val().get_bits::<10>(4);
         }
         self.to_dma.ticket.valid.next =
             self.host_delivery.valid.val() && self.host_delivery.ready.val();
-        self.to_dma.ticket.item.next.networks = self.far_delivery.valid.val();
+        self.to_dma.ticket.item.next.networks = self.initiator_delivery.valid.val();
         self.from_scheduler.ticket.valid.next =
             self.delivery.valid.val() && self.delivery.ready.val();
         self.from_scheduler.ticket.item.next.words = self.reach.val().get_bits::<10>(4);
-        self.from_scheduler.ticket.item.next.networks = self.is_served.val();
+        self.from_scheduler.ticket.item.next.networks = self.is_for_target.val();
 
-        self.served.valid.next = self.delivered.valid.val() && self.from_scheduler.networks.val();
-        self.served.item.next = self.delivered.item.val();
+        self.target.valid.next = self.delivered.valid.val() && self.from_scheduler.networks.val();
+        self.target.item.next = self.delivered.item.val();
         self.to_host.valid.next = self.delivered.valid.val()
             && self.from_scheduler.others.val()
             && self.to_dma.others.val();
         self.to_host.item.next = self.delivered.item.val();
         if self.to_dma.networks.val() {
-            self.to_host.valid.next = self.far_words.valid.val();
-            self.to_host.item.next = self.far_words.item.val();
+            self.to_host.valid.next = self.initiator_words.valid.val();
+            self.to_host.item.next = self.initiator_words.item.val();
         }
-        self.far_words.ready.next = self.to_dma.networks.val() && self.to_host.ready.val();
-        self.delivered.ready.next = (self.from_scheduler.networks.val() && self.served.ready.val())
+        self.initiator_words.ready.next = self.to_dma.networks.val() && self.to_host.ready.val();
+        self.delivered.ready.next = (self.from_scheduler.networks.val() && self.target.ready.val())
             || (self.from_scheduler.others.val()
                 && self.to_dma.others.val()
                 && self.to_host.ready.val());

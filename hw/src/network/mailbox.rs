@@ -1,12 +1,13 @@
-//! The network's registers, through which the driver sends and receives letters of one word. They take
+//! The network's registers, through which the driver sends and receives packets of one word. They take
 //! no tag and no slot, so they get through when every request is stuck behind a dead node.
 //!
 //! Latency: `value` follows `query.item` by 1 cycle.
 
-use moneta_abi::network::MAILBOX_LETTERS;
+use moneta_abi::network::MAILBOX_PACKETS;
 use moneta_abi::registers::{CLAIM, MAIL_IN, MAIL_NEXT, MAIL_OUT, STATION, station};
 
-use super::*;
+use crate::network::packets::*;
+use crate::prelude::*;
 
 block! {
     pub struct Mailbox() {
@@ -17,7 +18,7 @@ block! {
         pub query: Listen<Query>,
         pub value: Signal<Out, Bits<64>>,
         pub claimed: Signal<Out, bool>,
-        pub letter: Source<Header>,
+        pub packet: Source<Header>,
         pub words: Source<Word>,
         pub opened: Signal<In, Header>,
         pub content: Listen<Content>,
@@ -28,13 +29,13 @@ block! {
         next_at: Constant<RegisterOffset> = constant(MAIL_NEXT.offset),
         in_at: Constant<RegisterOffset> = constant(MAIL_IN.offset),
         node_offset: Constant<Bits<6>> = constant(station::NODE.offset),
-        outgoing: Fifo<Note> = Fifo::new(MAILBOX_LETTERS),
-        incoming: Fifo<Note> = Fifo::new(MAILBOX_LETTERS),
+        outgoing: Fifo<ControlPacket> = Fifo::new(MAILBOX_PACKETS),
+        incoming: Fifo<ControlPacket> = Fifo::new(MAILBOX_PACKETS),
         claim: Reg<bool>,
         /// The last three stores to `MAIL_OUT`, the latest on top.
         draft: DFF<Bits<192>>,
         had_reply: Reg<bool>,
-        reply: Reg<Note>,
+        reply: Reg<ControlPacket>,
         offset: DFF<RegisterOffset>,
         storing: Signal<Local, bool>,
         drafted: Signal<Local, Bits<192>>,
@@ -70,9 +71,9 @@ impl Logic for Mailbox {
                 | (self.drafted.val() >> 64);
             self.outgoing.push.valid.next = (self.store.item.val().offset & 0x18) == 0x18;
         }
-        self.letter.valid.next = self.outgoing.pop.valid.val();
-        self.letter.item.next = self.outgoing.pop.item.val().header;
-        self.outgoing.pop.ready.next = self.letter.ready.val();
+        self.packet.valid.next = self.outgoing.pop.valid.val();
+        self.packet.item.next = self.outgoing.pop.item.val().header;
+        self.outgoing.pop.ready.next = self.packet.ready.val();
         self.words.valid.next = true;
         self.words.item.next = self.outgoing.pop.item.val().data;
 

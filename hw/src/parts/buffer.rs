@@ -1,4 +1,6 @@
-use crate::prelude::*;
+use super::{Ram, Sink, Skid, Source, Stage};
+use crate::hdl::*;
+use crate::messages::{Payload, Word};
 
 /// Asks a [`Buffer`] for a word, and for the mark to put on it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]

@@ -1,6 +1,8 @@
 use moneta_abi::counters::COUNTER_BITS;
 
-use crate::prelude::*;
+use super::Reg;
+use crate::hdl::*;
+use crate::messages::RegisterOffset;
 
 block! {
     /// Counters that the host reads as registers. Counter `i` goes up in each cycle with bit `i` of

@@ -1,4 +1,5 @@
-use crate::prelude::*;
+use super::{Listen, Notify, Reg};
+use crate::hdl::*;
 
 /// A pipeline register for a stream that cannot be stalled.
 ///

@@ -1,4 +1,5 @@
-use crate::prelude::*;
+use super::{Ram, Reg, Sink, Source};
+use crate::hdl::*;
 
 block! {
     /// A queue in RAM whose oldest item is always on show.

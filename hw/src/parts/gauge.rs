@@ -1,4 +1,5 @@
-use crate::prelude::*;
+use super::Reg;
+use crate::hdl::*;
 
 /// An amount that can rise and fall in the same cycle.
 #[derive(Default, LogicBlock)]

@@ -1,4 +1,5 @@
-use crate::prelude::*;
+use super::{Sink, Source};
+use crate::hdl::*;
 
 block! {
     /// Joins several streams into one. The lowest-numbered input with an item goes first.

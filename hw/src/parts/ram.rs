@@ -1,6 +1,6 @@
 use rust_hdl_widgets::ramrom::ram::RAM;
 
-use crate::prelude::*;
+use crate::hdl::*;
 
 block! {
     /// A block RAM whose depth, a power of two, is chosen at elaboration. Addresses wrap.

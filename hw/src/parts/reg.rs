@@ -1,4 +1,4 @@
-use crate::prelude::*;
+use crate::hdl::*;
 
 /// A register that a synchronous reset clears. Control state lives in these; data that a valid bit
 /// guards lives in plain `DFF`s.

@@ -1,4 +1,5 @@
-use crate::prelude::*;
+use super::{Reg, Sink, Source};
+use crate::hdl::*;
 
 /// Breaks the path of `ready`, by catching the one item that is on its way when a stall begins.
 ///

@@ -1,4 +1,5 @@
-use crate::prelude::*;
+use super::{Reg, Sink, Source};
+use crate::hdl::*;
 
 /// A pipeline register. It passes an item in every cycle, and holds one while stalled.
 ///

@@ -1,6 +1,6 @@
 //! The two ways in which blocks pass items.
 
-use crate::prelude::*;
+use crate::hdl::*;
 
 /// The sending end of a stream. An item passes in each cycle with both `valid` and `ready`.
 ///

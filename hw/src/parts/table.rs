@@ -1,4 +1,5 @@
-use crate::prelude::*;
+use super::{Ram, Reg};
+use crate::hdl::*;
 
 block! {
     /// A RAM for state that is read, changed and written back in consecutive cycles. It clears

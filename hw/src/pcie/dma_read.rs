@@ -30,7 +30,7 @@ block! {
         pub link: Signal<In, Link>,
         pub timeout: Signal<In, Bits<24>>,
         pub fetch: Sink<Fetch>,
-        pub request: Source<Transfer>,
+        pub request: Source<DmaTransfer>,
         pub completion: Listen<CompletionWord>,
         pub words: Source<Payload>,
         /// A completion came for a tag that is not in use.

@@ -41,7 +41,7 @@ block! {
         pub link: Signal<In, Link>,
         pub delivery: Sink<Delivery>,
         pub words: Sink<Word>,
-        pub request: Source<Transfer>,
+        pub request: Source<DmaTransfer>,
         pub payload: Source<Word>,
         pub finished: Source<Finished>,
         /// For the probes: a packet of this request is taken.

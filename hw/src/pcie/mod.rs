@@ -10,5 +10,5 @@ mod transmitter;
 pub use dma_read::{DmaRead, Fetch};
 pub use dma_write::{Delivery, DmaWrite};
 pub use receiver::Receiver;
-pub use tlp::{CompletionWord, Link, Load, Reply, RxBeat, StatusWrite, Transfer, TxBeat};
+pub use tlp::{CompletionWord, DmaTransfer, Link, Load, Reply, RxBeat, StatusWrite, TxBeat};
 pub use transmitter::Transmitter;

@@ -130,7 +130,7 @@ pub struct CompletionWord {
 
 /// A DMA read or write that fits in one packet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct Transfer {
+pub struct DmaTransfer {
     pub offset: WindowOffset,
     pub window: Window,
     pub dwords: Bits<8>,

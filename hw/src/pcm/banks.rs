@@ -8,7 +8,8 @@
 //!
 //! Latency: at least 3 cycles to open, and 3 to close.
 
-use super::{Access, Row, Work};
+use super::PcmTiming;
+use super::access::{Access, Row, Work};
 use crate::prelude::*;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
@@ -28,7 +29,7 @@ block! {
     pub struct Banks(config: &Config) {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
-        pub media: Signal<In, Media>,
+        pub media: Signal<In, PcmTiming>,
         pub access: Sink<Access>,
         pub opened: Source<Row>,
         /// The row that the mover took last is due. It follows the row by 1 cycle.
@@ -46,7 +47,7 @@ block! {
         /// Each entry holds a bank, so neither queue can overflow.
         openings: Fifo<Opening> = Fifo::new(config.banks),
         closings: Fifo<Closing> = Fifo::new(config.banks),
-        cut: Depot<Row>,
+        cut: RegisterSlice<Row>,
         /// The oldest closing row's time has come.
         closed: Reg<bool>,
         now: Reg<Bits<32>>,
@@ -97,8 +98,9 @@ impl Logic for Banks {
         if !self.row.val().ends {
             self.piece.next.last = self.row_last.val();
         }
-        self.position.next = (bit_cast::<16, 24>(self.piece.val().line) << 13)
-            | bit_cast::<16, 13>(self.piece.val().first);
+        self.position.next = (bit_cast::<16, LINE_NUMBER_BITS>(self.piece.val().line)
+            << LINE_SHIFT)
+            | bit_cast::<16, COLUMN_BITS>(self.piece.val().first);
         self.row.next.bank = bit_cast::<3, 16>(self.position.val() >> self.media.val().row_bits)
             & self.last_bank.val();
         self.row.next.access = self.piece.val();
@@ -136,10 +138,10 @@ impl Logic for Banks {
         }
         self.reading.next = self.opening.val() && self.reads.val();
         self.programming.next = self.opening.val() && self.writes.val();
-        self.programmed_bytes.next = bit_cast::<14, 13>(self.media.val().row_mask) + 1;
+        self.programmed_bytes.next = bit_cast::<14, COLUMN_BITS>(self.media.val().row_mask) + 1;
         if self.media.val().selective {
-            self.programmed_bytes.next = bit_cast::<14, 13>(self.piece.val().last)
-                - bit_cast::<14, 13>(self.piece.val().first)
+            self.programmed_bytes.next = bit_cast::<14, COLUMN_BITS>(self.piece.val().last)
+                - bit_cast::<14, COLUMN_BITS>(self.piece.val().first)
                 + 1;
         }
 

@@ -3,9 +3,11 @@
 //!
 //! Latency: 2 cycles, and 3 for words.
 
-use super::{Access, QUEUED_WORDS, QUEUED_WRITES, Work};
+use super::access::{Access, Work};
+use crate::controller::CommandHeader;
+use crate::controller::{QUEUED_WORDS, QUEUED_WRITES};
 use crate::prelude::*;
-use crate::ring::{Flit, FlitKind, Order};
+use crate::ring::{Flit, FlitKind};
 
 block! {
     pub struct Inbox(config: &Config) {
@@ -20,7 +22,7 @@ block! {
         next_word: Stage<Payload>,
         writes_turn: Reg<bool>,
         kind: Signal<Local, FlitKind>,
-        order: Signal<Local, Order>,
+        header: Signal<Local, CommandHeader>,
         arriving: Signal<Local, Access>,
         writing: Signal<Local, bool>,
     }
@@ -38,10 +40,10 @@ impl Logic for Inbox {
         self.writes_turn.reset.next = self.reset.val();
 
         self.kind.next = self.from_ring.item.val().kind;
-        self.order.next = self.from_ring.item.val().data.into();
-        self.arriving.next.line = self.order.val().line;
-        self.arriving.next.first = self.order.val().first;
-        self.arriving.next.last = self.order.val().last;
+        self.header.next = self.from_ring.item.val().data.into();
+        self.arriving.next.line = self.header.val().line;
+        self.arriving.next.first = self.header.val().first;
+        self.arriving.next.last = self.header.val().last;
         self.arriving.next.slot = self.from_ring.item.val().slot;
         match self.kind.val() {
             FlitKind::Read => self.arriving.next.work = Work::Read,

@@ -7,10 +7,10 @@
 //!
 //! Latency: 6 cycles, and 3 more each time that the randomiser overshoots the last line.
 
-use moneta_abi::media::record;
+use moneta_abi::pcm::record;
 
+use super::access::{Access, Work};
 use super::scramble::Scramble;
-use super::{Access, Work};
 use crate::prelude::*;
 use crate::wire::wire_struct;
 
@@ -196,9 +196,11 @@ impl Logic for Leveller {
                 Levelling::FenceCopy => {
                     self.access.d.next.work = Work::Fence;
                     self.access.d.next.line = self.lines.val() + 1;
-                    self.access.d.next.first = bit_cast::<13, 64>(self.current.q.val().moves) << 4;
+                    self.access.d.next.first =
+                        bit_cast::<COLUMN_BITS, 64>(self.current.q.val().moves) << WORD_SHIFT;
                     self.access.d.next.last =
-                        (bit_cast::<13, 64>(self.current.q.val().moves) << 4) | 15;
+                        (bit_cast::<COLUMN_BITS, 64>(self.current.q.val().moves) << WORD_SHIFT)
+                            | 15;
                     self.offering.d.next = true;
                     self.state.d.next = Levelling::Save;
                 }

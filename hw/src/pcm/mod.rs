@@ -8,83 +8,27 @@
 //!
 //! Every stage works in order, and different banks overlap.
 
+mod access;
 mod banks;
 mod inbox;
 mod leveller;
 mod mover;
 mod scramble;
+mod timing;
 
 use moneta_abi::counters::{ControllerCounter, PortCounter};
-use moneta_abi::media;
 
+pub use timing::PcmTiming;
+
+use crate::controller::{PortOperation, PortRequest, PortResponse};
 use crate::prelude::*;
 use crate::ring::{Flit, FlitKind, SCHEDULER};
-use crate::wire::{wire_enum, wire_struct};
+use crate::wire::wire_struct;
+use access::{Access, Row};
 use banks::Banks;
 use inbox::Inbox;
 use leveller::Leveller;
 use mover::Mover;
-
-/// The room that the scheduler's credit stands for: orders to write, and their words.
-pub const QUEUED_WRITES: usize = 16;
-pub const QUEUED_WORDS: usize = media::WORDS_PER_LINE as usize;
-
-wire_enum! {
-    PortOperation {
-        Read = media::PortOperation::Read,
-        Write = media::PortOperation::Write,
-        Fence = media::PortOperation::Fence,
-    }
-}
-
-/// A request on a memory port.
-#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct PortRequest {
-    pub data: Word,
-    /// In words.
-    pub address: Bits<33>,
-    pub enables: Bits<16>,
-    pub operation: PortOperation,
-    /// The write is its access's last. An access stays within one line.
-    pub closes: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct PortResponse {
-    pub data: Word,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, LogicState)]
-pub enum Work {
-    Read,
-    Write,
-    Zero,
-    /// Fill this line, the gap, from the line below it.
-    Copy,
-    /// Read the wear-levelling records, or write one.
-    Load,
-    Save,
-    Fence,
-}
-
-/// Work on bytes `first..=last` of a line.
-#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct Access {
-    pub line: Line,
-    pub first: Column,
-    pub last: Column,
-    pub slot: BufferIndex,
-    pub work: Work,
-}
-
-/// The part of an access that lies in one row, whose bank is reserved.
-#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct Row {
-    pub access: Access,
-    pub bank: Bits<3>,
-    /// It is the access's last row.
-    pub ends: bool,
-}
 
 wire_struct! {
     Events {
@@ -111,13 +55,13 @@ block! {
         pub port_owes: Signal<Out, bool>,
         pub hard_reset: Signal<In, bool>,
         pub layout: Signal<In, Layout>,
-        pub media: Signal<In, Media>,
+        pub media: Signal<In, PcmTiming>,
         pub from_ring: Listen<Flit>,
         pub to_ring: Source<Flit>,
         pub request: Source<PortRequest>,
         pub response: Listen<PortResponse>,
         pub counter_offset: Signal<In, RegisterOffset>,
-        pub counter_value: Signal<Out, Bits<48>>,
+        pub counter_value: Signal<Out, Bits<COUNTER_BITS>>,
         pub ready: Signal<Out, bool>,
         pub busy: Signal<Out, bool>,
         index: Constant<ControllerIndex> = constant(index),
@@ -197,7 +141,7 @@ impl Logic for Controller {
         self.events.next.busy = self.banks.busy.val();
         self.events.next.late = self.mover.late.val();
         self.counters.events.next = bit_cast::<32, { Events::BITS }>(self.events.val().into());
-        self.counters.bytes.next = bit_cast::<21, 14>(self.banks.programmed_bytes.val());
+        self.counters.bytes.next = bit_cast::<LENGTH_BITS, 14>(self.banks.programmed_bytes.val());
         self.counters.offset.next = self.counter_offset.val();
         self.counter_value.next = self.counters.value.val();
     }

@@ -6,7 +6,8 @@
 //!
 //! Latency: a read's first word comes 5 cycles after its row is due, unless the port makes it late.
 
-use super::{Access, PortOperation, PortRequest, PortResponse, Row, Work};
+use super::access::{Access, Row, Work};
+use crate::controller::{PortOperation, PortRequest, PortResponse};
 use crate::prelude::*;
 
 /// Reads that the port may owe. They cover this many cycles of its latency.
@@ -101,17 +102,20 @@ impl Logic for Mover {
 
         self.incoming.next = self.row.item.val().access;
         self.access.next = self.current.q.val().access;
-        self.last_word.next = bit_cast::<10, 13>(self.access.val().last >> 4);
+        self.last_word.next = bit_cast::<10, COLUMN_BITS>(self.access.val().last >> WORD_SHIFT);
         self.owed.next =
             self.asking.q.val().get_bits::<6>(0) - self.passing.q.val().get_bits::<6>(0);
         self.to_port.next =
             (self.access.val().work != Work::Read) && (self.access.val().work != Work::Load);
         self.from_port.next = !self.to_port.val() || (self.access.val().work == Work::Copy);
 
-        self.tail_gap.next = !bit_cast::<4, 13>(self.access.val().last);
+        self.tail_gap.next = !bit_cast::<4, COLUMN_BITS>(self.access.val().last);
         self.enables.next = 0xffff.into();
-        if self.passing.q.val() == bit_cast::<10, 13>(self.access.val().first >> 4) {
-            self.enables.next = bits::<16>(0xffff) << bit_cast::<4, 13>(self.access.val().first);
+        if self.passing.q.val()
+            == bit_cast::<10, COLUMN_BITS>(self.access.val().first >> WORD_SHIFT)
+        {
+            self.enables.next =
+                bits::<16>(0xffff) << bit_cast::<4, COLUMN_BITS>(self.access.val().first);
         }
         if self.passing.q.val() == self.last_word.val() {
             self.enables.next = self.enables.val() & (bits::<16>(0xffff) >> self.tail_gap.val());
@@ -143,9 +147,10 @@ impl Logic for Mover {
             self.current.q.val().ends && (self.passing.q.val() == self.last_word.val());
         if self.storing.val() {
             self.requests.enter.valid.next = true;
-            self.requests.enter.item.next.address = (bit_cast::<33, 24>(self.access.val().line)
-                << 9)
-                | bit_cast::<33, 10>(self.passing.q.val());
+            self.requests.enter.item.next.address =
+                (bit_cast::<PORT_ADDRESS_BITS, LINE_NUMBER_BITS>(self.access.val().line)
+                    << LINE_WORDS_SHIFT)
+                    | bit_cast::<PORT_ADDRESS_BITS, 10>(self.passing.q.val());
             self.requests.enter.item.next.operation = PortOperation::Write;
             if self.access.val().work == Work::Fence {
                 self.requests.enter.item.next.operation = PortOperation::Fence;
@@ -155,9 +160,10 @@ impl Logic for Mover {
                 && self.from_port.val()
                 && (self.asking.q.val() <= self.last_word.val())
                 && (self.owed.val() != self.port_reads.val());
-            self.requests.enter.item.next.address = (bit_cast::<33, 24>(self.source_line.q.val())
-                << 9)
-                | bit_cast::<33, 10>(self.asking.q.val());
+            self.requests.enter.item.next.address =
+                (bit_cast::<PORT_ADDRESS_BITS, LINE_NUMBER_BITS>(self.source_line.q.val())
+                    << LINE_WORDS_SHIFT)
+                    | bit_cast::<PORT_ADDRESS_BITS, 10>(self.asking.q.val());
             self.requests.enter.item.next.operation = PortOperation::Read;
             if self.requests.enter.valid.val() && self.requests.enter.ready.val() {
                 self.asking.d.next = self.asking.q.val() + 1;
@@ -203,8 +209,10 @@ impl Logic for Mover {
                 self.current.d.next = self.row.item.val();
                 self.ripening.d.next = 0.into();
                 self.punctual.d.next = true;
-                self.asking.d.next = bit_cast::<10, 13>(self.incoming.val().first >> 4);
-                self.passing.d.next = bit_cast::<10, 13>(self.incoming.val().first >> 4);
+                self.asking.d.next =
+                    bit_cast::<10, COLUMN_BITS>(self.incoming.val().first >> WORD_SHIFT);
+                self.passing.d.next =
+                    bit_cast::<10, COLUMN_BITS>(self.incoming.val().first >> WORD_SHIFT);
                 if self.incoming.val().work != Work::Copy {
                     self.source_line.d.next = self.incoming.val().line;
                 } else if self.incoming.val().line == 0 {

@@ -1,8 +1,8 @@
-//! One round of the address randomiser that `moneta_abi::media::scramble` defines.
+//! One round of the address randomiser that `moneta_abi::pcm::scramble` defines.
 //!
 //! Latency: none.
 
-use moneta_abi::media::{SCRAMBLE_DOWN, SCRAMBLE_KEY, SCRAMBLE_UP};
+use moneta_abi::pcm::{SCRAMBLE_DOWN, SCRAMBLE_KEY, SCRAMBLE_UP};
 
 use crate::prelude::*;
 

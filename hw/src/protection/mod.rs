@@ -2,39 +2,21 @@
 //!
 //! The driver keeps the trees balanced and sends the nodes that change. The hardware only looks up.
 
+mod entry;
 mod updater;
 mod walker;
 
-use moneta_abi::table;
-
 use crate::prelude::*;
-use crate::wire::wire_struct;
+use entry::Entry;
 use updater::Updater;
 use walker::Walker;
-
-wire_struct! {
-    /// One entry of an update.
-    Entry {
-        first: Bits<28> = table::FIRST,
-        last: Bits<28> = table::LAST,
-        left: Bits<14> = table::LEFT,
-        has_left: bool = table::HAS_LEFT,
-        right: Bits<14> = table::RIGHT,
-        has_right: bool = table::HAS_RIGHT,
-        readable: bool = table::READABLE,
-        writable: bool = table::WRITABLE,
-        unused: Bits<8>,
-        index: Bits<14> = table::INDEX,
-        is_root: bool = table::IS_ROOT,
-    }
-}
 
 block! {
     pub struct Protection(config: &Config) {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
-        pub unchecked: Sink<Request>,
-        pub checked: Source<Request>,
+        pub unchecked: Sink<TaggedCommand>,
+        pub checked: Source<TaggedCommand>,
         pub batch: Sink<TableWord>,
         pub updated: Source<Finished>,
         pub ready: Signal<Out, bool>,
@@ -53,8 +35,8 @@ impl Logic for Protection {
         self.walker.reset.next = self.reset.val();
         self.updater.reset.next = self.reset.val();
 
-        Sink::<Request>::link(&mut self.unchecked, &mut self.walker.unchecked);
-        Source::<Request>::link(&mut self.checked, &mut self.walker.checked);
+        Sink::<TaggedCommand>::link(&mut self.unchecked, &mut self.walker.unchecked);
+        Source::<TaggedCommand>::link(&mut self.checked, &mut self.walker.checked);
         Sink::<TableWord>::link(&mut self.batch, &mut self.updater.batch);
         Source::<Finished>::link(&mut self.updated, &mut self.updater.finished);
         Notify::<Entry>::join(&mut self.updater.entry, &mut self.walker.entry);

@@ -7,7 +7,7 @@
 
 use moneta_abi::table;
 
-use super::Entry;
+use super::entry::Entry;
 use crate::prelude::*;
 
 #[derive(Clone, Copy, Debug, PartialEq, LogicState)]

@@ -8,7 +8,7 @@
 
 use moneta_abi::table;
 
-use super::Entry;
+use super::entry::Entry;
 use crate::prelude::*;
 use crate::wire::wire_struct;
 
@@ -21,8 +21,8 @@ pub struct Root {
 wire_struct! {
     /// The part of an entry that the table keeps.
     Node {
-        first: Bits<28> = table::FIRST,
-        last: Bits<28> = table::LAST,
+        first: Bits<BLOCK_NUMBER_BITS> = table::FIRST,
+        last: Bits<BLOCK_NUMBER_BITS> = table::LAST,
         left: Bits<14> = table::LEFT,
         has_left: bool = table::HAS_LEFT,
         right: Bits<14> = table::RIGHT,
@@ -47,8 +47,8 @@ block! {
     pub struct Walker(config: &Config) {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
-        pub unchecked: Sink<Request>,
-        pub checked: Source<Request>,
+        pub unchecked: Sink<TaggedCommand>,
+        pub checked: Source<TaggedCommand>,
         /// Start no new walk.
         pub pause: Signal<In, bool>,
         pub entry: Listen<Entry>,
@@ -62,11 +62,11 @@ block! {
         roots: Table<Root> = Table::new(config.channels),
         nodes: Ram<Node> = Ram::new(config.nodes),
         state: Reg<Walk>,
-        request: DFF<Request>,
+        request: DFF<TaggedCommand>,
         root: DFF<Root>,
         node: DFF<Node>,
         depth: DFF<Bits<5>>,
-        first_block: Signal<Local, Bits<28>>,
+        first_block: Signal<Local, Bits<BLOCK_NUMBER_BITS>>,
         covered: Signal<Local, bool>,
         allowed: Signal<Local, bool>,
         child: Signal<Local, Root>,
@@ -92,7 +92,9 @@ impl Logic for Walker {
         self.nodes.write_data.next =
             bit_cast::<128, { Entry::BITS }>(self.entry.item.val().into()).into();
 
-        self.first_block.next = bit_cast::<28, 40>(self.request.q.val().address >> 12);
+        self.first_block.next = bit_cast::<BLOCK_NUMBER_BITS, GLOBAL_ADDRESS_BITS>(
+            self.request.q.val().address >> BLOCK_SHIFT,
+        );
         self.covered.next = false;
         if self.state.q.val() == Walk::Root {
             self.child.next = self.root.q.val();

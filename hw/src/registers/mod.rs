@@ -17,6 +17,7 @@ pub use statistics::Statistics;
 
 use crate::channels::Probed;
 use crate::pcie::{Load, Reply};
+use crate::pcm::PcmTiming;
 use crate::prelude::*;
 use settings::Settings;
 
@@ -55,10 +56,10 @@ block! {
         /// In the cycle after `query` is taken: the counter or the network's register there, or 0.
         pub counter: Signal<In, Bits<64>>,
         pub layout: Signal<In, Layout>,
-        pub capacity: Signal<In, Bits<37>>,
+        pub capacity: Signal<In, Bits<CAPACITY_BITS>>,
         pub ready: Signal<In, bool>,
         pub probed: Signal<In, Probed>,
-        pub media: Signal<Out, Media>,
+        pub media: Signal<Out, PcmTiming>,
         pub ordered: Signal<Out, bool>,
         pub read_window: Signal<Out, Bits<17>>,
         pub dma_timeout: Signal<Out, Bits<24>>,
@@ -118,7 +119,7 @@ impl Logic for Registers {
                 | (bit_cast::<64, 4>(self.layout.val().controllers)
                     << self.controllers_offset.val());
         } else if self.offset.val() == self.capacity_at.val() {
-            self.own.next = bit_cast::<64, 37>(self.capacity.val());
+            self.own.next = bit_cast::<64, CAPACITY_BITS>(self.capacity.val());
         } else if self.offset.val() == self.clock_at.val() {
             self.own.next = self.clock_mhz.val();
         } else if self.offset.val() == self.ready_at.val() {

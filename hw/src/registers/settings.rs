@@ -4,6 +4,7 @@
 
 use moneta_abi::registers::{Access, Register, SETTINGS};
 
+use crate::pcm::PcmTiming;
 use crate::prelude::*;
 
 block! {
@@ -58,11 +59,11 @@ block! {
         pub ordered: Signal<Out, bool>,
         pub read_window: Signal<Out, Bits<17>>,
         pub dma_timeout: Signal<Out, Bits<24>>,
-        pub media: Signal<Out, Media>,
+        pub media: Signal<Out, PcmTiming>,
         /// `update` finds each by its place in `SETTINGS`.
         each: Vec<Setting> = SETTINGS.map(setting).into(),
         /// The media's settings fan out to every controller.
-        spread: DFF<Media>,
+        spread: DFF<PcmTiming>,
         row_bits: Signal<Local, Bits<4>>,
     }
 }
@@ -96,7 +97,7 @@ impl Logic for Settings {
             self.row_bits.next = 13.into();
         }
         self.spread.d.next.row_bits = self.row_bits.val();
-        self.spread.d.next.row_mask = !(bits::<13>(0x1fff) << self.row_bits.val());
+        self.spread.d.next.row_mask = !(bits::<COLUMN_BITS>(COLUMN_MASK) << self.row_bits.val());
         self.media.next = self.spread.q.val();
     }
 }

@@ -11,7 +11,7 @@ block! {
         pub lines: Signal<In, Line>,
         pub controllers: Signal<In, Bits<4>>,
         pub layout: Signal<Out, Layout>,
-        pub capacity: Signal<Out, Bits<37>>,
+        pub capacity: Signal<Out, Bits<CAPACITY_BITS>>,
         held_lines: DFF<Line>,
         held_controllers: DFF<Bits<4>>,
         mask: Reg<Line>,
@@ -41,6 +41,7 @@ impl Logic for Sizer {
         self.layout.next.lines = self.held_lines.q.val();
         self.layout.next.line_mask = self.mask.q.val();
         self.layout.next.controllers = self.held_controllers.q.val();
-        self.capacity.next = bit_cast::<37, 24>(self.total.q.val()) << 13;
+        self.capacity.next =
+            bit_cast::<CAPACITY_BITS, LINE_NUMBER_BITS>(self.total.q.val()) << LINE_SHIFT;
     }
 }

@@ -47,7 +47,7 @@ block! {
         /// The events that the stages report directly. The others are ignored here.
         pub reported: Signal<In, Events>,
         pub offset: Signal<In, RegisterOffset>,
-        pub value: Signal<Out, Bits<48>>,
+        pub value: Signal<Out, Bits<COUNTER_BITS>>,
         counters: Counters = counters(),
         events: Signal<Local, Events>,
         status: Signal<Local, Status>,

@@ -7,13 +7,13 @@
 //!
 //! Latency: none into the queues.
 
-use super::Job;
+use super::Transfer;
 use crate::prelude::*;
 
 /// A request that the scheduler has taken on, for the counters.
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
 pub struct Admitted {
-    pub length: Bits<21>,
+    pub length: Bits<LENGTH_BITS>,
     pub action: Action,
     pub from_client: bool,
 }
@@ -24,9 +24,9 @@ block! {
         pub reset: Signal<In, bool>,
         pub ordered: Signal<In, bool>,
         pub queues_empty: Signal<In, bool>,
-        pub job: Sink<Job>,
-        pub read: Source<Job>,
-        pub write: Source<Job>,
+        pub transfer: Sink<Transfer>,
+        pub read: Source<Transfer>,
+        pub write: Source<Transfer>,
         pub finished: Source<Finished>,
         pub ended: Listen<Finished>,
         pub admitted: Notify<Admitted>,
@@ -67,7 +67,7 @@ impl Logic for Admission {
         self.reading.d.next = self.reading.q.val() & self.ongoing.val();
         self.writing.d.next = self.writing.q.val() & self.ongoing.val();
         self.awaited.d.next = self.awaited.q.val() & self.ongoing.val();
-        self.tag_bit.next = bits::<64>(1) << self.job.item.val().tag;
+        self.tag_bit.next = bits::<64>(1) << self.transfer.item.val().tag;
 
         self.any_reading.d.next = self.reading.q.val().any();
         self.any_writing.d.next = self.writing.q.val().any();
@@ -76,8 +76,8 @@ impl Logic for Admission {
         self.drained.next = self.draining.q.val() && !self.any_awaited.q.val();
         self.ends.enter.valid.next = self.drained.val();
         self.ends.enter.item.next.scheduled = false;
-        self.ends.enter.item.next.tag = self.job.item.val().tag;
-        self.ends.enter.item.next.status = self.job.item.val().status;
+        self.ends.enter.item.next.tag = self.transfer.item.val().tag;
+        self.ends.enter.item.next.status = self.transfer.item.val().status;
         if self.drained.val() {
             self.ends.enter.item.next.tag = self.drain_tag.q.val();
             self.ends.enter.item.next.status = Status::Ok;
@@ -85,35 +85,35 @@ impl Logic for Admission {
         }
 
         self.read.valid.next = false;
-        self.read.item.next = self.job.item.val();
+        self.read.item.next = self.transfer.item.val();
         self.write.valid.next = false;
-        self.write.item.next = self.job.item.val();
+        self.write.item.next = self.transfer.item.val();
         self.admitted.valid.next = false;
-        self.admitted.item.next.length = self.job.item.val().length;
-        self.admitted.item.next.action = self.job.item.val().action;
-        self.admitted.item.next.from_client = self.job.item.val().channel.any();
+        self.admitted.item.next.length = self.transfer.item.val().length;
+        self.admitted.item.next.action = self.transfer.item.val().action;
+        self.admitted.item.next.from_client = self.transfer.item.val().channel.any();
 
-        if !self.job.valid.val() {
-            self.job.ready.next = false;
-        } else if (self.job.item.val().status != Status::Ok)
-            || (self.job.item.val().action == Action::Barrier)
+        if !self.transfer.valid.val() {
+            self.transfer.ready.next = false;
+        } else if (self.transfer.item.val().status != Status::Ok)
+            || (self.transfer.item.val().action == Action::Barrier)
         {
             // A barrier is dispatched only once its channel is idle, so it has nothing left to do.
             self.ends.enter.valid.next = true;
-            self.job.ready.next = self.ends.enter.ready.val() && !self.drained.val();
-        } else if self.job.item.val().action == Action::Drain {
-            self.job.ready.next = !self.draining.q.val();
+            self.transfer.ready.next = self.ends.enter.ready.val() && !self.drained.val();
+        } else if self.transfer.item.val().action == Action::Drain {
+            self.transfer.ready.next = !self.draining.q.val();
             if !self.draining.q.val() {
                 self.draining.d.next = true;
-                self.drain_tag.d.next = self.job.item.val().tag;
+                self.drain_tag.d.next = self.transfer.item.val().tag;
                 self.awaited.d.next =
                     (self.reading.q.val() | self.writing.q.val()) & self.ongoing.val();
             }
-        } else if self.job.item.val().action == Action::Read {
+        } else if self.transfer.item.val().action == Action::Read {
             self.read.valid.next =
                 !self.ordered.val() || (self.queues_empty.val() && !self.any_writing.q.val());
-            self.job.ready.next = self.read.valid.val() && self.read.ready.val();
-            if self.job.ready.val() {
+            self.transfer.ready.next = self.read.valid.val() && self.read.ready.val();
+            if self.transfer.ready.val() {
                 self.admitted.valid.next = true;
                 self.any_reading.d.next = true;
                 self.reading.d.next =
@@ -122,8 +122,8 @@ impl Logic for Admission {
         } else {
             self.write.valid.next =
                 !self.ordered.val() || (self.queues_empty.val() && !self.any_reading.q.val());
-            self.job.ready.next = self.write.valid.val() && self.write.ready.val();
-            if self.job.ready.val() {
+            self.transfer.ready.next = self.write.valid.val() && self.write.ready.val();
+            if self.transfer.ready.val() {
                 self.admitted.valid.next = true;
                 self.any_writing.d.next = true;
                 self.writing.d.next =

@@ -3,7 +3,7 @@
 //! Reads and writes have a pipeline each, so both directions of the link work at once. Data cuts
 //! through: a word moves on as soon as it has arrived.
 //!
-//! Far requests leave for the network once admitted. The segments that the network serves take turns
+//! The initiator's requests leave for the network once admitted. The segments that the network serves take turns
 //! with the host's.
 
 mod admission;
@@ -14,12 +14,14 @@ mod reader;
 mod scoreboard;
 mod segmenter;
 mod sender;
+mod transfer;
 mod writer;
 
 pub use admission::Admitted;
 pub use aligner::Aligner;
 pub use locator::Locator;
 pub use segmenter::Segmenter;
+pub use transfer::Transfer;
 
 use crate::pcie::{Delivery, Fetch};
 use crate::prelude::*;
@@ -28,26 +30,6 @@ use admission::Admission;
 use reader::Reader;
 use writer::Writer;
 
-/// What is left of a request, or one stripe of it: a segment.
-#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct Job {
-    pub window: Window,
-    pub length: Bits<21>,
-    /// The first byte's place in the channel's buffer.
-    pub first: Bits<20>,
-    pub line: Line,
-    pub column: Column,
-    pub controller: ControllerIndex,
-    pub channel: Channel,
-    pub tag: PhysicalTag,
-    pub action: Action,
-    pub status: Status,
-    /// It ends in this stripe, so its segment is the request's last.
-    pub last: bool,
-    pub region: NodeIndex,
-    pub place: Place,
-}
-
 block! {
     pub struct Scheduler(config: &Config) {
         pub clock: Signal<In, Clock>,
@@ -55,7 +37,7 @@ block! {
         pub layout: Signal<In, Layout>,
         pub ordered: Signal<In, bool>,
         pub read_window: Signal<In, Bits<17>>,
-        pub request: Sink<Request>,
+        pub request: Sink<TaggedCommand>,
         pub issued: Source<Channel>,
         /// Requests that were not scheduled, and writes. Reads finish where they are delivered.
         pub finished: Source<Finished>,
@@ -68,16 +50,16 @@ block! {
         pub delivery: Source<Delivery>,
         pub delivered: Source<Word>,
         pub batch: Source<TableWord>,
-        pub far_read: Source<Job>,
-        pub far_write: Source<Job>,
-        /// A far request has a segment still to be cut.
-        pub far_queued: Signal<In, bool>,
-        pub served_read: Sink<Job>,
-        pub served_write: Sink<Job>,
-        /// `delivery`, or `fetch`, is for a served segment. Its words do not cross the link.
-        pub delivery_is_served: Signal<Out, bool>,
-        pub fetch_is_served: Signal<Out, bool>,
-        /// The oldest served write is on the media.
+        pub initiator_read: Source<Transfer>,
+        pub initiator_write: Source<Transfer>,
+        /// An initiator's request has a segment still to be cut.
+        pub initiator_queued: Signal<In, bool>,
+        pub target_read: Sink<Transfer>,
+        pub target_write: Sink<Transfer>,
+        /// `delivery`, or `fetch`, is for a target's segment. Its words do not cross the link.
+        pub delivery_is_for_target: Signal<Out, bool>,
+        pub fetch_is_for_target: Signal<Out, bool>,
+        /// The target's oldest write is on the media.
         pub stored: Signal<Out, bool>,
         pub admitted: Notify<Admitted>,
         pub out_of_buffers: Signal<Out, bool>,
@@ -91,15 +73,15 @@ block! {
         admission: Admission = Admission::new(),
         reads: Segmenter = Segmenter::new(config),
         writes: Segmenter = Segmenter::new(config),
-        to_read: Turns<Job>,
-        to_write: Turns<Job>,
+        to_read: RoundRobinArbiter<Transfer>,
+        to_write: RoundRobinArbiter<Transfer>,
         reader: Reader = Reader::new(config),
         writer: Writer = Writer::new(config),
         issues: Merge<Channel> = Merge::new(2),
         ends: Merge<Finished> = Merge::new(2),
         flits: Merge<Flit> = Merge::new(2),
         sending: Skid<Flit>,
-        is_near: Signal<Local, bool>,
+        is_local: Signal<Local, bool>,
     }
 }
 
@@ -121,41 +103,41 @@ impl Logic for Scheduler {
         self.reads.controllers.next = self.layout.val().controllers;
         self.writes.controllers.next = self.layout.val().controllers;
 
-        Sink::<Request>::link(&mut self.request, &mut self.locator.request);
-        Source::<Job>::join(&mut self.locator.job, &mut self.admission.job);
+        Sink::<TaggedCommand>::link(&mut self.request, &mut self.locator.request);
+        Source::<Transfer>::join(&mut self.locator.transfer, &mut self.admission.transfer);
         Listen::<Finished>::link(&mut self.ended, &mut self.admission.ended);
         Notify::<Admitted>::link(&mut self.admitted, &mut self.admission.admitted);
         self.admission.ordered.next = self.ordered.val();
         self.admission.queues_empty.next =
-            self.reads.empty.val() && self.writes.empty.val() && !self.far_queued.val();
-        self.is_near.next = self.locator.job.item.val().place == Place::Near;
+            self.reads.empty.val() && self.writes.empty.val() && !self.initiator_queued.val();
+        self.is_local.next = self.locator.transfer.item.val().role == Role::Local;
 
-        self.reads.job.valid.next = self.admission.read.valid.val() && self.is_near.val();
-        self.reads.job.item.next = self.admission.read.item.val();
-        self.far_read.valid.next = self.admission.read.valid.val() && !self.is_near.val();
-        self.far_read.item.next = self.admission.read.item.val();
-        self.admission.read.ready.next = (self.is_near.val() && self.reads.job.ready.val())
-            || (!self.is_near.val() && self.far_read.ready.val());
-        Source::<Job>::join(&mut self.reads.segment, &mut self.to_read.first);
-        Sink::<Job>::link(&mut self.served_read, &mut self.to_read.second);
-        Source::<Job>::join(&mut self.to_read.leave, &mut self.reader.segment);
-        self.delivery_is_served.next = self.to_read.is_second.val();
+        self.reads.transfer.valid.next = self.admission.read.valid.val() && self.is_local.val();
+        self.reads.transfer.item.next = self.admission.read.item.val();
+        self.initiator_read.valid.next = self.admission.read.valid.val() && !self.is_local.val();
+        self.initiator_read.item.next = self.admission.read.item.val();
+        self.admission.read.ready.next = (self.is_local.val() && self.reads.transfer.ready.val())
+            || (!self.is_local.val() && self.initiator_read.ready.val());
+        Source::<Transfer>::join(&mut self.reads.segment, &mut self.to_read.first);
+        Sink::<Transfer>::link(&mut self.target_read, &mut self.to_read.second);
+        Source::<Transfer>::join(&mut self.to_read.leave, &mut self.reader.segment);
+        self.delivery_is_for_target.next = self.to_read.is_second.val();
         Listen::<Flit>::link(&mut self.from_ring, &mut self.reader.from_ring);
         Source::<Delivery>::link(&mut self.delivery, &mut self.reader.delivery);
         Source::<Word>::link(&mut self.delivered, &mut self.reader.words);
         self.reader.window.next = self.read_window.val();
         self.out_of_buffers.next = self.reader.stalled.val();
 
-        self.writes.job.valid.next = self.admission.write.valid.val() && self.is_near.val();
-        self.writes.job.item.next = self.admission.write.item.val();
-        self.far_write.valid.next = self.admission.write.valid.val() && !self.is_near.val();
-        self.far_write.item.next = self.admission.write.item.val();
-        self.admission.write.ready.next = (self.is_near.val() && self.writes.job.ready.val())
-            || (!self.is_near.val() && self.far_write.ready.val());
-        Source::<Job>::join(&mut self.writes.segment, &mut self.to_write.first);
-        Sink::<Job>::link(&mut self.served_write, &mut self.to_write.second);
-        Source::<Job>::join(&mut self.to_write.leave, &mut self.writer.segment);
-        self.fetch_is_served.next = self.to_write.is_second.val();
+        self.writes.transfer.valid.next = self.admission.write.valid.val() && self.is_local.val();
+        self.writes.transfer.item.next = self.admission.write.item.val();
+        self.initiator_write.valid.next = self.admission.write.valid.val() && !self.is_local.val();
+        self.initiator_write.item.next = self.admission.write.item.val();
+        self.admission.write.ready.next = (self.is_local.val() && self.writes.transfer.ready.val())
+            || (!self.is_local.val() && self.initiator_write.ready.val());
+        Source::<Transfer>::join(&mut self.writes.segment, &mut self.to_write.first);
+        Sink::<Transfer>::link(&mut self.target_write, &mut self.to_write.second);
+        Source::<Transfer>::join(&mut self.to_write.leave, &mut self.writer.segment);
+        self.fetch_is_for_target.next = self.to_write.is_second.val();
         self.stored.next = self.writer.stored.val();
         Listen::<Flit>::link(&mut self.from_ring, &mut self.writer.from_ring);
         Source::<Fetch>::link(&mut self.fetch, &mut self.writer.fetch);

@@ -64,7 +64,8 @@ impl Logic for ReadBuffers {
         self.replying.next =
             self.from_ring.valid.val() && (self.from_ring.item.val().kind == FlitKind::Reply);
         self.buffer.write_enable.next = self.replying.val();
-        self.buffer.write_address.next = (bit_cast::<16, 3>(self.from_ring.item.val().slot) << 9)
+        self.buffer.write_address.next = (bit_cast::<16, 3>(self.from_ring.item.val().slot)
+            << LINE_WORDS_SHIFT)
             | bit_cast::<16, 9>(self.from_ring.item.val().index);
         self.buffer.write_data.next = self.from_ring.item.val().data;
 
@@ -84,12 +85,13 @@ impl Logic for ReadBuffers {
 
         self.buffer.pick.valid.next =
             self.sizes.pop.valid.val() && (self.sent.q.val() != self.present.val());
-        self.buffer.pick.item.next.address =
-            (bit_cast::<16, 3>(self.oldest.q.val()) << 9) | bit_cast::<16, 10>(self.sent.q.val());
+        self.buffer.pick.item.next.address = (bit_cast::<16, 3>(self.oldest.q.val())
+            << LINE_WORDS_SHIFT)
+            | bit_cast::<16, 10>(self.sent.q.val());
         self.buffer.pick.item.next.failed = false;
         self.after_sent.next = self.sent.q.val() + 1;
         self.sizes.pop.ready.next = false;
-        self.backlog.fall.next = bits::<13>(0) + self.picked.q.val();
+        self.backlog.fall.next = bits::<COLUMN_BITS>(0) + self.picked.q.val();
         self.picked.d.next = self.buffer.pick.valid.val() && self.buffer.pick.ready.val();
         if self.picked.d.val() {
             self.sent.d.next = self.after_sent.val();

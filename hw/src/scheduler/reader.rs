@@ -1,4 +1,4 @@
-//! The read pipeline: reserves a buffer for each segment, orders it from its controller, and passes
+//! The read pipeline: reserves a buffer for each segment, requests it from its controller, and passes
 //! the reply on, aligned for the host.
 //!
 //! Whatever is reserved is ahead of every later request on the link, so `window` limits it: enough
@@ -6,16 +6,17 @@
 //!
 //! Latency: 1 cycle to the order, and 4 from a reply to its word.
 
-use super::Job;
+use super::Transfer;
 use super::aligner::Aligner;
 use super::read_buffers::ReadBuffers;
+use crate::controller::CommandHeader;
 use crate::pcie::Delivery;
 use crate::prelude::*;
-use crate::ring::{Flit, FlitKind, Order};
+use crate::ring::{Flit, FlitKind};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct Ordering {
-    pub order: Order,
+pub struct ReadCommand {
+    pub header: CommandHeader,
     pub words: Bits<10>,
     pub controller: ControllerIndex,
 }
@@ -25,7 +26,7 @@ block! {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
         pub window: Signal<In, Bits<17>>,
-        pub segment: Sink<Job>,
+        pub segment: Sink<Transfer>,
         pub to_ring: Source<Flit>,
         pub from_ring: Listen<Flit>,
         pub delivery: Source<Delivery>,
@@ -33,12 +34,12 @@ block! {
         pub stalled: Signal<Out, bool>,
         buffers: ReadBuffers = ReadBuffers::new(config),
         aligner: Aligner = Aligner::new(config.buffers),
-        orders: Depot<Ordering>,
+        headers: RegisterSlice<ReadCommand>,
         /// It is known that the window has room.
         in_window: Reg<bool>,
         length: Signal<Local, Bits<14>>,
         reach: Signal<Local, Bits<14>>,
-        order: Signal<Local, Order>,
+        header: Signal<Local, CommandHeader>,
         has_room: Signal<Local, bool>,
         starting: Signal<Local, bool>,
     }
@@ -47,41 +48,44 @@ block! {
 impl Logic for Reader {
     #[hdl_gen]
     fn update(&mut self) {
-        clock!(self, clock, buffers, aligner, orders, in_window);
-        self.orders.reset.next = self.reset.val();
+        clock!(self, clock, buffers, aligner, headers, in_window);
+        self.headers.reset.next = self.reset.val();
         self.in_window.reset.next = self.reset.val();
         self.buffers.reset.next = self.reset.val();
         self.aligner.reset.next = self.reset.val();
 
-        self.length.next = bit_cast::<14, 21>(self.segment.item.val().length);
-        self.order.next.line = self.segment.item.val().line;
-        self.order.next.first = self.segment.item.val().column;
-        self.order.next.last =
+        self.length.next = bit_cast::<14, LENGTH_BITS>(self.segment.item.val().length);
+        self.header.next.line = self.segment.item.val().line;
+        self.header.next.first = self.segment.item.val().column;
+        self.header.next.last =
             self.segment.item.val().column + self.length.val().get_bits::<13>(0) - 1;
 
-        self.reach.next =
-            bit_cast::<14, 13>(self.segment.item.val().column & 15) + self.length.val() + 15;
+        self.reach.next = bit_cast::<14, COLUMN_BITS>(self.segment.item.val().column & 15)
+            + self.length.val()
+            + 15;
 
-        self.in_window.d.next = self.orders.enter.ready.val()
+        self.in_window.d.next = self.headers.enter.ready.val()
             && ((self.buffers.outstanding.val() == 0)
                 || (self.buffers.outstanding.val() < self.window.val().get_bits::<13>(4)));
         self.has_room.next = self.buffers.reserve.ready.val()
             && self.aligner.run.ready.val()
             && self.delivery.ready.val()
-            && self.orders.enter.ready.val()
+            && self.headers.enter.ready.val()
             && self.in_window.q.val();
         self.stalled.next = self.segment.valid.val() && !self.has_room.val();
         self.starting.next = self.segment.valid.val() && self.has_room.val();
         self.segment.ready.next = self.starting.val();
 
-        self.orders.enter.valid.next = self.starting.val();
-        self.orders.enter.item.next.order = self.order.val();
-        self.orders.enter.item.next.words = self.reach.val().get_bits::<10>(4);
-        self.orders.enter.item.next.controller = self.segment.item.val().controller;
+        self.headers.enter.valid.next = self.starting.val();
+        self.headers.enter.item.next.header = self.header.val();
+        self.headers.enter.item.next.words = self.reach.val().get_bits::<10>(4);
+        self.headers.enter.item.next.controller = self.segment.item.val().controller;
         self.aligner.run.valid.next = self.starting.val();
         self.aligner.run.item.next.length = self.length.val();
-        self.aligner.run.item.next.from = bit_cast::<4, 13>(self.segment.item.val().column);
-        self.aligner.run.item.next.to = bit_cast::<4, 20>(self.segment.item.val().first);
+        self.aligner.run.item.next.from =
+            bit_cast::<4, COLUMN_BITS>(self.segment.item.val().column);
+        self.aligner.run.item.next.to =
+            bit_cast::<4, BUFFER_OFFSET_BITS>(self.segment.item.val().first);
         self.delivery.valid.next = self.starting.val();
         self.delivery.item.next.window = self.segment.item.val().window;
         self.delivery.item.next.first = self.segment.item.val().first;
@@ -89,16 +93,16 @@ impl Logic for Reader {
         self.delivery.item.next.tag = self.segment.item.val().tag;
         self.delivery.item.next.finishes = self.segment.item.val().last;
 
-        self.to_ring.valid.next = self.orders.leave.valid.val();
+        self.to_ring.valid.next = self.headers.leave.valid.val();
         self.to_ring.item.next.data =
-            bit_cast::<128, { Order::BITS }>(self.orders.leave.item.val().order.into());
+            bit_cast::<128, { CommandHeader::BITS }>(self.headers.leave.item.val().header.into());
         self.to_ring.item.next.index = 0.into();
         self.to_ring.item.next.slot = self.buffers.next_free.val();
-        self.to_ring.item.next.to = bit_cast::<4, 3>(self.orders.leave.item.val().controller);
+        self.to_ring.item.next.to = bit_cast::<4, 3>(self.headers.leave.item.val().controller);
         self.to_ring.item.next.kind = FlitKind::Read;
-        self.orders.leave.ready.next = self.to_ring.ready.val();
+        self.headers.leave.ready.next = self.to_ring.ready.val();
         self.buffers.reserve.valid.next = self.to_ring.valid.val() && self.to_ring.ready.val();
-        self.buffers.reserve.item.next = self.orders.leave.item.val().words;
+        self.buffers.reserve.item.next = self.headers.leave.item.val().words;
 
         Listen::<Flit>::link(&mut self.from_ring, &mut self.buffers.from_ring);
         Source::<Payload>::join(&mut self.buffers.words, &mut self.aligner.enter);

@@ -5,7 +5,7 @@
 //!
 //! Latency: `has_credit` follows `sent.item` by 1 cycle. A request finishes 3 cycles after its ack.
 
-use crate::pcm::{QUEUED_WORDS, QUEUED_WRITES};
+use crate::controller::{QUEUED_WORDS, QUEUED_WRITES};
 use crate::prelude::*;
 use crate::ring::{Flit, FlitKind};
 
@@ -16,7 +16,7 @@ pub struct Sent {
     pub controller: ControllerIndex,
     pub tag: PhysicalTag,
     pub finishes: bool,
-    pub served: bool,
+    pub is_for_target: bool,
     pub failed: bool,
 }
 
@@ -32,7 +32,7 @@ block! {
         /// The oldest segment from the network is on the media.
         pub stored: Signal<Out, bool>,
         capacity: Constant<Bits<11>> = constant(QUEUED_WORDS),
-        /// No deeper than one controller's queue of orders, so that cannot overflow.
+        /// No deeper than one controller's queue of headers, so that cannot overflow.
         unretired: Fifo<Sent> = Fifo::new(QUEUED_WRITES),
         held_words: Vec<Gauge<10>> = several(config.controllers),
         acks: Vec<Gauge<5>> = several(config.controllers),
@@ -85,7 +85,7 @@ impl Logic for Scoreboard {
             && self.acked.val()
             && !self.finished.valid.val();
         self.unretired.pop.ready.next = self.retiring.q.val();
-        self.stored.next = self.retiring.q.val() && self.oldest.val().served;
+        self.stored.next = self.retiring.q.val() && self.oldest.val().is_for_target;
 
         for i in 0..self.acks.len() {
             self.acks[i].clock.next = self.clock.val();

@@ -5,7 +5,7 @@
 
 use moneta_abi::media::LINE_BYTES;
 
-use super::Job;
+use super::Transfer;
 use crate::prelude::*;
 
 block! {
@@ -13,23 +13,23 @@ block! {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
         pub controllers: Signal<In, Bits<4>>,
-        pub job: Sink<Job>,
-        pub segment: Source<Job>,
+        pub transfer: Sink<Transfer>,
+        pub segment: Source<Transfer>,
         /// The channel of each request whose last segment has left.
         pub issued: Source<Channel>,
         /// No request has a segment still to be cut.
         pub empty: Signal<Out, bool>,
-        line_bytes: Constant<Bits<21>> = constant(LINE_BYTES),
+        line_bytes: Constant<Bits<LENGTH_BITS>> = constant(LINE_BYTES),
         /// Deeper than there are tags, so that the front can always go to the back.
-        queue: Fifo<Job> = Fifo::new(2 * config.tags),
-        head: Depot<Job>,
-        cut: Depot<Job>,
+        queue: Fifo<Transfer> = Fifo::new(2 * config.tags),
+        head: RegisterSlice<Transfer>,
+        cut: RegisterSlice<Transfer>,
         issues: Stage<Channel>,
         /// What is left of the request that was in front a cycle ago.
         going_back: Reg<bool>,
-        rest: DFF<Job>,
-        front: Signal<Local, Job>,
-        room: Signal<Local, Bits<21>>,
+        rest: DFF<Transfer>,
+        front: Signal<Local, Transfer>,
+        room: Signal<Local, Bits<LENGTH_BITS>>,
         next_controller: Signal<Local, Bits<4>>,
     }
 }
@@ -47,9 +47,10 @@ impl Logic for Segmenter {
         self.empty.next =
             self.queue.empty.val() && !self.head.leave.valid.val() && !self.going_back.q.val();
 
-        Source::<Job>::join(&mut self.queue.pop, &mut self.head.enter);
+        Source::<Transfer>::join(&mut self.queue.pop, &mut self.head.enter);
         self.front.next = self.head.leave.item.val();
-        self.room.next = self.line_bytes.val() - bit_cast::<21, 13>(self.front.val().column);
+        self.room.next =
+            self.line_bytes.val() - bit_cast::<LENGTH_BITS, COLUMN_BITS>(self.front.val().column);
         self.cut.enter.valid.next = self.head.leave.valid.val();
         self.head.leave.ready.next = self.cut.enter.ready.val();
         self.cut.enter.item.next = self.front.val();
@@ -70,9 +71,9 @@ impl Logic for Segmenter {
             self.rest.d.next.line = self.front.val().line + 1;
         }
 
-        self.job.ready.next = !self.going_back.q.val();
-        self.queue.push.valid.next = self.going_back.q.val() || self.job.valid.val();
-        self.queue.push.item.next = self.job.item.val();
+        self.transfer.ready.next = !self.going_back.q.val();
+        self.queue.push.valid.next = self.going_back.q.val() || self.transfer.valid.val();
+        self.queue.push.item.next = self.transfer.item.val();
         if self.going_back.q.val() {
             self.queue.push.item.next = self.rest.q.val();
             self.queue.push.item.next.last = self.rest.q.val().length <= self.line_bytes.val();

@@ -5,8 +5,9 @@
 //! Latency: 1 cycle for the order, then none. Two more cycles pass between segments.
 
 use super::scoreboard::Sent;
+use crate::controller::CommandHeader;
 use crate::prelude::*;
-use crate::ring::{Flit, FlitKind, Order};
+use crate::ring::{Flit, FlitKind};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
 pub struct Outgoing {
@@ -17,7 +18,7 @@ pub struct Outgoing {
     pub tag: PhysicalTag,
     pub action: Action,
     pub finishes: bool,
-    pub served: bool,
+    pub is_for_target: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, LogicState)]
@@ -25,7 +26,7 @@ pub enum Sending {
     Idle,
     /// The scoreboard takes a cycle to answer.
     Enquire,
-    Order,
+    CommandHeader,
     Words,
     Batch,
     Record,
@@ -50,7 +51,7 @@ block! {
         size: DFF<Bits<10>>,
         unsent: DFF<Bits<10>>,
         failed: DFF<bool>,
-        order: Signal<Local, Order>,
+        header: Signal<Local, CommandHeader>,
         is_zero: Signal<Local, bool>,
     }
 }
@@ -62,14 +63,15 @@ impl Logic for Sender {
         self.state.reset.next = self.reset.val();
 
         self.is_zero.next = self.current.q.val().action == Action::Zero;
-        self.order.next.line = self.current.q.val().line;
-        self.order.next.first = self.current.q.val().first;
-        self.order.next.last = self.current.q.val().last;
+        self.header.next.line = self.current.q.val().line;
+        self.header.next.first = self.current.q.val().first;
+        self.header.next.last = self.current.q.val().last;
 
         self.outgoing.ready.next = self.state.q.val() == Sending::Idle;
         self.words.ready.next = false;
         self.ordered.next = false;
-        self.stalled.next = (self.state.q.val() == Sending::Order) && !self.has_credit.val();
+        self.stalled.next =
+            (self.state.q.val() == Sending::CommandHeader) && !self.has_credit.val();
         self.to_ring.valid.next = false;
         self.to_ring.item.next.data = self.words.item.val().data;
         self.to_ring.item.next.index = 0.into();
@@ -86,32 +88,33 @@ impl Logic for Sender {
         self.sent.item.next.controller = self.current.q.val().controller;
         self.sent.item.next.tag = self.current.q.val().tag;
         self.sent.item.next.finishes = self.current.q.val().finishes;
-        self.sent.item.next.served = self.current.q.val().served;
+        self.sent.item.next.is_for_target = self.current.q.val().is_for_target;
         self.sent.item.next.failed = self.failed.q.val();
 
         match self.state.q.val() {
             Sending::Idle => {
                 self.current.d.next = self.outgoing.item.val();
                 self.failed.d.next = false;
-                self.size.d.next = bit_cast::<10, 13>(self.outgoing.item.val().last >> 4)
-                    - bit_cast::<10, 13>(self.outgoing.item.val().first >> 4)
-                    + 1;
+                self.size.d.next =
+                    bit_cast::<10, COLUMN_BITS>(self.outgoing.item.val().last >> WORD_SHIFT)
+                        - bit_cast::<10, COLUMN_BITS>(self.outgoing.item.val().first >> WORD_SHIFT)
+                        + 1;
                 if self.outgoing.valid.val() {
                     self.state.d.next = Sending::Enquire;
                 }
             }
             Sending::Enquire => {
                 self.unsent.d.next = self.size.q.val();
-                self.state.d.next = Sending::Order;
+                self.state.d.next = Sending::CommandHeader;
                 if self.current.q.val().action == Action::UpdateTable {
                     self.state.d.next = Sending::Batch;
                 }
             }
-            Sending::Order => {
+            Sending::CommandHeader => {
                 self.to_ring.valid.next =
                     self.has_credit.val() && (self.is_zero.val() || self.words.valid.val());
                 self.to_ring.item.next.data =
-                    bit_cast::<128, { Order::BITS }>(self.order.val().into());
+                    bit_cast::<128, { CommandHeader::BITS }>(self.header.val().into());
                 self.to_ring.item.next.kind = FlitKind::Write;
                 if self.is_zero.val() {
                     self.to_ring.item.next.kind = FlitKind::Zero;

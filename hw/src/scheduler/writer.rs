@@ -3,7 +3,7 @@
 //!
 //! Latency: 2 cycles from a fetched word to its flit.
 
-use super::Job;
+use super::Transfer;
 use super::aligner::Aligner;
 use super::scoreboard::{Scoreboard, Sent};
 use super::sender::{Outgoing, Sender};
@@ -18,7 +18,7 @@ block! {
     pub struct Writer(config: &Config) {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
-        pub segment: Sink<Job>,
+        pub segment: Sink<Transfer>,
         pub fetch: Source<Fetch>,
         pub fetched: Sink<Payload>,
         pub to_ring: Source<Flit>,
@@ -52,10 +52,12 @@ impl Logic for Writer {
         self.sender.reset.next = self.reset.val();
         self.scoreboard.reset.next = self.reset.val();
 
-        self.length.next = bit_cast::<14, 21>(self.segment.item.val().length);
+        self.length.next = bit_cast::<14, LENGTH_BITS>(self.segment.item.val().length);
         self.last.next = self.segment.item.val().column + self.length.val().get_bits::<13>(0) - 1;
         self.fetch_end.next =
-            bit_cast::<14, 20>(self.segment.item.val().first & 15) + self.length.val() + 15;
+            bit_cast::<14, BUFFER_OFFSET_BITS>(self.segment.item.val().first & 15)
+                + self.length.val()
+                + 15;
         self.has_data.next = self.segment.item.val().action != Action::Zero;
         // The aligner's queue is as deep as `waiting` and never fuller.
         self.has_room.next = self.segment.valid.val() && self.waiting.push.ready.val();
@@ -65,12 +67,14 @@ impl Logic for Writer {
 
         self.fetch.valid.next = self.has_room.val() && self.has_data.val();
         self.fetch.item.next.window = self.segment.item.val().window;
-        self.fetch.item.next.first = bit_cast::<16, 20>(self.segment.item.val().first >> 4);
+        self.fetch.item.next.first =
+            bit_cast::<16, BUFFER_OFFSET_BITS>(self.segment.item.val().first >> WORD_SHIFT);
         self.fetch.item.next.words = self.fetch_end.val().get_bits::<10>(4);
         self.aligner.run.valid.next = self.starting.val() && self.has_data.val();
         self.aligner.run.item.next.length = self.length.val();
-        self.aligner.run.item.next.from = bit_cast::<4, 20>(self.segment.item.val().first);
-        self.aligner.run.item.next.to = bit_cast::<4, 13>(self.segment.item.val().column);
+        self.aligner.run.item.next.from =
+            bit_cast::<4, BUFFER_OFFSET_BITS>(self.segment.item.val().first);
+        self.aligner.run.item.next.to = bit_cast::<4, COLUMN_BITS>(self.segment.item.val().column);
         self.waiting.push.valid.next = self.starting.val();
         self.waiting.push.item.next.line = self.segment.item.val().line;
         self.waiting.push.item.next.first = self.segment.item.val().column;
@@ -79,7 +83,7 @@ impl Logic for Writer {
         self.waiting.push.item.next.tag = self.segment.item.val().tag;
         self.waiting.push.item.next.action = self.segment.item.val().action;
         self.waiting.push.item.next.finishes = self.segment.item.val().last;
-        self.waiting.push.item.next.served = self.segment.item.val().place == Place::Served;
+        self.waiting.push.item.next.is_for_target = self.segment.item.val().role == Role::Target;
 
         Sink::<Payload>::link(&mut self.fetched, &mut self.aligner.enter);
         Source::<Payload>::join(&mut self.aligner.leave, &mut self.sender.words);
@@ -88,9 +92,11 @@ impl Logic for Writer {
         Source::<TableWord>::link(&mut self.batch, &mut self.sender.batch);
         Notify::<Sent>::join(&mut self.sender.sent, &mut self.scoreboard.sent);
         self.sender.has_credit.next = self.scoreboard.has_credit.val();
-        self.ordered.valid.next = self.sender.ordered.val() && !self.sender.sent.item.val().served;
+        self.ordered.valid.next =
+            self.sender.ordered.val() && !self.sender.sent.item.val().is_for_target;
         self.ordered.item.next = self.sender.sent.item.val().tag;
-        self.sent.valid.next = self.sender.sent.valid.val() && !self.sender.sent.item.val().served;
+        self.sent.valid.next =
+            self.sender.sent.valid.val() && !self.sender.sent.item.val().is_for_target;
         self.sent.item.next = self.sender.sent.item.val().tag;
         self.stored.next = self.scoreboard.stored.val();
         self.stalled.next = self.sender.stalled.val();

@@ -23,7 +23,7 @@ always @* if (request_valid) begin
     if (!was_taken) assert (was_stalled && request == shown);
     else begin
         assert ({request_window, request_channel, request_slice, request_tag} == owner);
-        assert (request_length != 0 && request_place == `Place_Near);
+        assert (request_length != 0 && request_role == `Role_Local);
         if (request_status == `Status_Ok) begin
             assert (request_last_block >= request_address / `BLOCK_BYTES);
             if (names_the_array) assert (was_clustered ? last_byte[40:36] == request_address[39:36] : last_byte < capacity_then);

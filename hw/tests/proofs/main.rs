@@ -43,8 +43,8 @@ fn the_scheduler_moves_only_a_requests_own_bytes() {
 }
 
 #[test]
-fn a_far_piece_lies_inside_its_segment_and_fits_a_slot() {
-    let proof = Proof::new("cutter", Method::Induction { steps: 2 }).leaving_free("segmenter");
+fn a_fragment_lies_inside_its_segment_and_fits_a_slot() {
+    let proof = Proof::new("fragmenter", Method::Induction { steps: 2 }).leaving_free("segmenter");
     proof.holds();
     proof.fails_with("", "room = ", "32'h1 -", "32'h2 -");
 }
@@ -67,7 +67,7 @@ fn dma_writes_stay_inside_the_buffer() {
 fn a_status_goes_to_its_own_word_of_the_status_table() {
     let proof = Proof::new("completion", Method::Induction { steps: 1 }).leaving_free("interrupts");
     proof.holds();
-    proof.fails_with("", "status_table |", "32'h3", "32'h4");
+    proof.fails_with("", "status_table |", "REGISTER_SHIFT", "4");
 }
 
 #[test]

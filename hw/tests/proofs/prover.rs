@@ -7,7 +7,7 @@ use moneta_abi::{memory, table};
 use moneta_hw::{Config, Design};
 
 const SIZE: usize = 4;
-const PATIENCE_SECONDS: &str = "400";
+const TIMEOUT_SECONDS: &str = "400";
 
 #[derive(Clone, Copy, Debug)]
 pub enum Method {
@@ -108,7 +108,7 @@ impl Proof {
         fs::write(folder.path().join("proof.sv"), self.harness()).unwrap();
         let tool = |line: &[&str]| {
             let output = Command::new("timeout")
-                .arg(PATIENCE_SECONDS)
+                .arg(TIMEOUT_SECONDS)
                 .args(line)
                 .current_dir(&folder)
                 .output()

@@ -1,6 +1,6 @@
 // Take any window and any range of it. If every request that is Ok and has that window lies in the
 // range, so does every fetch and delivery with that window, to the word. None is empty. The same
-// holds of the jobs that leave for the network. What the network serves is marked, and never goes to the host.
+// holds of the transfers that leave for the network. What the network serves is marked, and never goes to the host.
 
 wire [42:0] window = $anyconst;
 wire [21:0] low = $anyconst, high = $anyconst;
@@ -9,7 +9,7 @@ function is_inside(input [42:0] its_window, input [21:0] first, input [21:0] len
     is_inside = length != 0 && length <= `BUFFER_BYTES && (its_window != window || first >= low && first + length <= high);
 endfunction
 
-// A `Job` is a segment, or with `is_whole` all that is left of a request.
+// A `Transfer` is a segment, or with `is_whole` all that is left of a request.
 function is_sound(input [152:0] job, input is_whole, input may_zero);
     reg [42:0] its_window;
     reg [20:0] length;
@@ -43,10 +43,10 @@ always @* begin
     if (moves_data(request_status, request_action) && request_action != `Action_Zero)
         assume (is_inside(request_window, request_slice * `SLICE_BYTES, request_length));
 
-    if (far_read_valid) assert (is_inside(far_read_window, far_read_first, far_read_length));
-    if (far_write_valid && far_write_action != `Action_Zero) assert (is_inside(far_write_window, far_write_first, far_write_length));
-    if (fetch_valid && !fetch_is_served) assert (fetch_words != 0 && is_inside(fetch_window, 16 * fetch_first, 16 * fetch_words - 15));
-    if (delivery_valid && !delivery_is_served) assert (is_inside(delivery_window, delivery_first, delivery_length));
+    if (initiator_read_valid) assert (is_inside(initiator_read_window, initiator_read_first, initiator_read_length));
+    if (initiator_write_valid && initiator_write_action != `Action_Zero) assert (is_inside(initiator_write_window, initiator_write_first, initiator_write_length));
+    if (fetch_valid && !fetch_is_for_target) assert (fetch_words != 0 && is_inside(fetch_window, 16 * fetch_first, 16 * fetch_words - 15));
+    if (delivery_valid && !delivery_is_for_target) assert (is_inside(delivery_window, delivery_first, delivery_length));
 
     // The queues are left free. The FIFO's proof shows that what comes out went in.
     if (\dut.core.reads.queue$push$valid ) assert (is_sound(\dut.core.reads.queue$push$item , 1, 0));

@@ -1,27 +1,17 @@
 //! The network's registers.
 
-use std::collections::VecDeque;
-
 use moneta_abi::link::FLIGHT;
-use moneta_abi::network::MAILBOX_LETTERS;
+use moneta_abi::network::MAILBOX_PACKETS;
 use moneta_abi::network::frame::Header;
 use moneta_abi::registers::{
     CLAIM, MAIL_IN, MAIL_NEXT, MAIL_OUT, NETWORK_COUNTERS, Register, STATION, station,
 };
 
-use super::{Event, Network};
-
-#[derive(Default)]
-pub struct Mailbox {
-    pub claimed: bool,
-    draft: [u64; MAIL_OUT.count],
-    incoming: VecDeque<[u64; MAIL_IN.count]>,
-    reply: [u64; MAIL_IN.count],
-}
+use super::{Event, Mailbox, Network};
 
 impl Mailbox {
     pub fn deliver(&mut self, header: Header, word: u128) {
-        if self.incoming.len() < MAILBOX_LETTERS {
+        if self.incoming.len() < MAILBOX_PACKETS {
             let header = header.encode();
             self.incoming
                 .push_back([header, header >> 64, word, word >> 64].map(|half| half as u64));
@@ -44,7 +34,7 @@ impl Network {
             u128::from(self.mailbox.draft[low + 1]) << 64 | u128::from(self.mailbox.draft[low])
         });
         if let Some(header) = Header::decode(header).filter(|_| index == MAIL_OUT.count - 1) {
-            self.schedule(self.now + FLIGHT, Event::Post(header, word.to_le_bytes().into()));
+            self.schedule(self.now + FLIGHT, Event::Transmit(header, word.to_le_bytes().into()));
         }
     }
 

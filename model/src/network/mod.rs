@@ -2,11 +2,12 @@
 //!
 //! It has no receive buffer to fill, so it obeys pause frames but sends none.
 
-mod courier;
-mod far;
+mod config;
+mod initiator;
 mod mailbox;
 mod node;
-mod server;
+mod retransmit_queue;
+mod target;
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -14,46 +15,43 @@ use moneta_abi::counters::NetworkCounter;
 use moneta_abi::link::{TICKS_PER_CYCLE, TICKS_PER_NS, Ticks};
 use moneta_abi::media::WORD_BYTES;
 use moneta_abi::network::frame::{Header, Kind, Origin};
-use moneta_abi::network::{MAX_NODES, QUEUED_LETTERS, Route, service};
+use moneta_abi::network::{MAX_NODES, QUEUED_PACKETS, Route, service};
+use moneta_abi::registers::{MAIL_IN, MAIL_OUT};
 use moneta_driver::BackendError;
 use moneta_fabric::{Frame, Station, Unreadable};
 
 use crate::device::Device;
-use courier::Courier;
-use mailbox::Mailbox;
+use config::NodeConfig;
+use retransmit_queue::RetransmitQueue;
 
-/// From a letter's being ready to its first bit, or from its last bit to its being opened.
+/// From a packet's being ready to its first bit, or from its last bit to its being opened.
 const PORT_TICKS: Ticks = 10 * TICKS_PER_CYCLE;
 
-/// What the node has been told of the cluster.
-pub struct Terms {
-    node: usize,
-    epoch: u32,
-    serving: bool,
-    hosting: bool,
-    gave_up: bool,
-    jumbo: bool,
-    timeout: Ticks,
-    routes: [Route; MAX_NODES],
+#[derive(Default)]
+struct Mailbox {
+    pub claimed: bool,
+    draft: [u64; MAIL_OUT.count],
+    incoming: VecDeque<[u64; MAIL_IN.count]>,
+    reply: [u64; MAIL_IN.count],
 }
 
 enum Event {
     Arrive(Frame),
-    /// A letter to `Header::node`, with its range's bytes, is ready to leave.
-    Post(Header, Vec<u8>),
-    /// Nothing but a look at the wire and the couriers.
+    /// A packet to `Header::node`, with its range's bytes, is ready to leave.
+    Transmit(Header, Vec<u8>),
+    /// Nothing but a look at the wire and the retransmit queues.
     Wake,
 }
 
 pub struct Network {
     station: Station,
     now: Ticks,
-    terms: Terms,
+    node_config: NodeConfig,
     memo: u128,
     mailbox: Mailbox,
     counters: [u64; NetworkCounter::ALL.len()],
     /// Reads, and writes.
-    couriers: [Courier; 2],
+    retransmit_queues: [RetransmitQueue; 2],
     /// The number of the next write from each node, and when the last one taken is answered.
     next_numbers: [u32; MAX_NODES],
     answered: Ticks,
@@ -76,7 +74,7 @@ impl Network {
         Self {
             station,
             now,
-            terms: Terms {
+            node_config: NodeConfig {
                 node: station.node,
                 epoch,
                 serving,
@@ -89,7 +87,7 @@ impl Network {
             memo: 0,
             mailbox: Mailbox::default(),
             counters: [0; _],
-            couriers: [Origin::Reads, Origin::Writes].map(Courier::new),
+            retransmit_queues: [Origin::Reads, Origin::Writes].map(RetransmitQueue::new),
             next_numbers: [0; _],
             answered: 0,
             events: BTreeMap::new(),
@@ -114,7 +112,10 @@ impl Network {
     fn next_event(&self) -> Option<Ticks> {
         let has_unsent = self.unsent.iter().any(|queue| !queue.is_empty());
         let wire = has_unsent.then_some(self.wire_free.max(self.paused_until));
-        let timers = self.couriers.iter().filter_map(|courier| courier.deadline(&self.terms));
+        let timers = self
+            .retransmit_queues
+            .iter()
+            .filter_map(|retransmit_queue| retransmit_queue.deadline(&self.node_config));
         timers.chain(wire).chain(self.events.keys().next().map(|&(time, _)| time)).min()
     }
 
@@ -127,14 +128,14 @@ impl Network {
         self.schedule(opened, Event::Arrive(frame));
     }
 
-    fn post(&mut self, header: Header, data: &[u8]) {
-        let frame = Frame::letter(self.station, header, data);
+    fn send(&mut self, header: Header, data: &[u8]) {
+        let frame = Frame::packet(self.station, header, data);
         let is_bulk = matches!(header.kind, Kind::Write | Kind::Zero | Kind::Data)
             && header.origin != Origin::Mailbox;
         let queue = &mut self.unsent[usize::from(is_bulk)];
         if header.node == self.station.node {
             self.arrive(self.now, frame, true);
-        } else if queue.len() < 2 * QUEUED_LETTERS {
+        } else if queue.len() < 2 * QUEUED_PACKETS {
             queue.push_back(frame);
         } else {
             self.count(NetworkCounter::Overflows);
@@ -157,7 +158,7 @@ impl Network {
         {
             match event.remove() {
                 Event::Arrive(frame) => self.open(device, &frame)?,
-                Event::Post(header, data) => self.post(header, &data),
+                Event::Transmit(header, data) => self.send(header, &data),
                 Event::Wake => {}
             }
         }
@@ -173,7 +174,7 @@ impl Network {
             return Ok(());
         }
         let (header, payload) = match frame.open(self.station) {
-            Ok(letter) => letter,
+            Ok(packet) => packet,
             Err(fault) => {
                 let is_foreign = fault == Unreadable::Foreign;
                 self.count(if is_foreign {
@@ -188,11 +189,11 @@ impl Network {
             self.count(NetworkCounter::FramesReceived);
         }
         let first_word =
-            u128::from_le_bytes(*payload.first_chunk().expect("every letter has a word"));
+            u128::from_le_bytes(*payload.first_chunk().expect("every packet has a word"));
         match (header.kind, header.origin) {
             (Kind::Data | Kind::Done, Origin::Mailbox) => self.mailbox.deliver(header, first_word),
             (Kind::Data | Kind::Done, origin) => {
-                self.couriers[origin as usize].answer(self.now, header, payload)
+                self.retransmit_queues[origin as usize].answer(self.now, header, payload)
             }
             (Kind::Get | Kind::Set, _) => self.serve_item(device, header, first_word)?,
             _ => self.serve(device, header, payload)?,

@@ -70,7 +70,7 @@ impl Node for ModelNode {
             network.run(device)?;
         }
         self.network.now = ns * TICKS_PER_NS;
-        Ok(self.device.array.move_gaps()?)
+        Ok(self.device.media.run_background()?)
     }
 
     fn receive(&mut self, ends_ns: u64, frame: Frame) {
@@ -113,10 +113,10 @@ impl Node for ModelNode {
     }
 
     fn flush(&mut self) -> Result<(), BackendError> {
-        Ok(self.device.array.flush()?)
+        Ok(self.device.media.flush()?)
     }
 
     fn wear(&self) -> Option<Wear> {
-        self.device.array.wear().filter(|_| self.device.has_media)
+        self.device.media.wear().filter(|_| self.device.has_media)
     }
 }

@@ -10,7 +10,7 @@ use rustix::mm::{self, MapFlags, MremapFlags, ProtFlags};
 
 pub struct Pages;
 
-const LEAST_PAGE_BYTES: usize = 4096;
+const MIN_PAGE_BYTES: usize = 4096;
 const RESERVE_BYTES: usize = 256 << 10;
 
 /// A failed allocation would abort the program. This is for a process at its `RLIMIT_AS`.
@@ -42,7 +42,7 @@ impl Reserve {
 // SAFETY: each allocation is its own mapping, which is aligned to a page, or its own part of the reserve.
 unsafe impl GlobalAlloc for Pages {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        if layout.align() > LEAST_PAGE_BYTES {
+        if layout.align() > MIN_PAGE_BYTES {
             return null_mut();
         }
         // SAFETY: the kernel picks a new place.

@@ -12,7 +12,7 @@ use crate::changes::{
     announce, closing, closing_inside, limited, opened, replacing, setting_flags,
 };
 use crate::transfer::Direction::{Read, Write};
-use crate::transfer::{Direction, Served, reads_directly, seek_from_end, single, transfer};
+use crate::transfer::{Direction, Outcome, reads_directly, seek_from_end, single, transfer};
 use crate::{aio, next, process, sync};
 
 /// Exports one body under each of a function's names.
@@ -43,11 +43,11 @@ unsafe fn flagged(
     count: c_int,
     offset: off_t,
     flags: c_int,
-) -> Served {
+) -> Outcome {
     if flags & !libc::RWF_HIPRI != 0 {
         // The daemon hears reasons only from a process that has a lease.
         reads_directly(fd);
-        return Served::because(fd, FallbackReason::Flags);
+        return Outcome::because(fd, FallbackReason::Flags);
     }
     // SAFETY: the caller vouches for the list.
     unsafe { transfer(direction, fd, list, count, (offset != -1).then_some(offset)) }

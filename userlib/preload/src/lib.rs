@@ -11,6 +11,7 @@ mod allocator;
 mod changes;
 mod descriptors;
 mod hooks;
+mod leaked;
 mod next;
 mod objects;
 mod process;

@@ -4,8 +4,8 @@
 use std::cell::Cell;
 use std::ffi::c_int;
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicI32};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize};
 use std::sync::{Mutex, OnceLock, PoisonError, RwLock};
 
 use moneta_abi::memory::FallbackReason;
@@ -13,8 +13,8 @@ use moneta_userlib::internal::{Daemon, Explanation, Fallback, Identity, Lease, W
 use moneta_userlib::{Client, Waiting};
 use rustix::io::Errno;
 
-use crate::aio::Contexts;
 use crate::descriptors::{self, Known};
+use crate::leaked;
 
 /// Descriptors whose leases are allocated together.
 const GROUP: usize = 256;
@@ -97,34 +97,30 @@ struct Process {
     leases: Vec<OnceLock<Box<[Entry]>>>,
     /// Each open has one of these for its offset. It is taken before a lease.
     offsets: [RwLock<()>; OFFSET_LOCKS],
-    contexts: Contexts,
+    spare_word: AtomicUsize,
 }
 
-/// `None` until the process has had a use for them, or for a lease, unless `create`.
-pub fn contexts(create: bool) -> Option<&'static Contexts> {
-    Some(&if create { Process::existing_or_new() } else { Process::existing() }?.contexts)
+/// A word that starts as 0 in each process, for `libaio`'s state. `None` until the process has had a use
+/// for it, or for a lease, unless `create`.
+pub fn spare_word(create: bool) -> Option<&'static AtomicUsize> {
+    Some(&Process::get(create)?.spare_word)
 }
 
 impl Process {
-    fn existing() -> Option<&'static Self> {
-        // SAFETY: the word is 0, or the address of a `Process` that is never freed.
-        unsafe { (STARTED.get()?.process.load(Acquire) as *const Self).as_ref() }
+    #[inline(always)]
+    fn get(create: bool) -> Option<&'static Self> {
+        // SAFETY: only this function uses the word.
+        unsafe { leaked::get(&STARTED.get()?.process, create.then_some(Self::new)) }
     }
 
-    fn existing_or_new() -> Option<&'static Self> {
-        if Self::existing().is_none() {
-            let leases = (0..descriptors::LIMIT / GROUP).map(|_| OnceLock::new()).collect();
-            let (clients, contexts) = Default::default();
-            let offsets = [const { RwLock::new(()) }; OFFSET_LOCKS];
-            let new = Box::leak(Box::new(Self { clients, leases, offsets, contexts }));
-            // A thread that loses the race leaks a few pages.
-            STARTED
-                .get()?
-                .process
-                .compare_exchange(0, &raw const *new as usize, AcqRel, Acquire)
-                .ok();
+    #[cold]
+    fn new() -> Self {
+        Self {
+            clients: Mutex::default(),
+            leases: (0..descriptors::LIMIT / GROUP).map(|_| OnceLock::new()).collect(),
+            offsets: [const { RwLock::new(()) }; OFFSET_LOCKS],
+            spare_word: AtomicUsize::new(0),
         }
-        Self::existing()
     }
 
     fn entry(&self, fd: c_int) -> &Entry {
@@ -168,16 +164,16 @@ fn learn(file: BorrowedFd) {
         return;
     }
     let leased = || {
-        let likely = Process::existing().and_then(|process| process.likely_client(file));
+        let likely = Process::get(false).and_then(|process| process.likely_client(file));
         let lease = match likely.map(|client| Lease::take(&client, file)) {
             Some(Ok(lease)) => lease,
             Some(Err(Errno::BUSY | Errno::MFILE)) => return None,
             _ => {
                 let daemon = Daemon::serving(file)?;
-                Lease::take(&Process::existing_or_new()?.client(daemon)?, file).ok()?
+                Lease::take(&Process::get(true)?.client(daemon)?, file).ok()?
             }
         };
-        let entry = Process::existing()?.entry(file.as_raw_fd());
+        let entry = Process::get(false)?.entry(file.as_raw_fd());
         *entry.write().unwrap_or_else(PoisonError::into_inner) = Some(lease);
         Some(Known::Leased)
     };
@@ -191,7 +187,7 @@ pub fn with_ready_lease<T>(fd: c_int, transfer: impl FnOnce(&Lease) -> Option<T>
     if descriptors::known(fd) != Known::Leased {
         return None;
     }
-    let entry = &Process::existing()?.leases[fd as usize / GROUP].get()?[fd as usize % GROUP];
+    let entry = &Process::get(false)?.leases[fd as usize / GROUP].get()?[fd as usize % GROUP];
     if INSIDE.replace(true) {
         return None;
     }
@@ -206,7 +202,7 @@ pub fn with_ready_lease<T>(fd: c_int, transfer: impl FnOnce(&Lease) -> Option<T>
 
 /// Has the daemon count this process's kernel requests under a reason. It waits for no lock.
 pub fn explain(fd: c_int, reason: FallbackReason) -> Option<Explanation> {
-    let process = Process::existing().filter(|_| descriptors::known(fd) == Known::Leased)?;
+    let process = Process::get(false).filter(|_| descriptors::known(fd) == Known::Leased)?;
     let entry = &process.leases[fd as usize / GROUP].get()?[fd as usize % GROUP];
     Some(entry.try_read().ok()?.as_ref()?.explain(reason))
 }
@@ -246,7 +242,7 @@ impl Inside {
         mut work: impl FnMut(&Lease) -> Result<T, Fallback>,
     ) -> Result<T, Fallback> {
         let fd = file.as_raw_fd();
-        let mut attempt = || match (descriptors::known(fd), Process::existing()) {
+        let mut attempt = || match (descriptors::known(fd), Process::get(false)) {
             (Known::Elsewhere, _) => Err(Fallback::UNSURE),
             (Known::Leased, Some(process)) => {
                 let lease = process.entry(fd).read().unwrap_or_else(PoisonError::into_inner);
@@ -267,7 +263,7 @@ impl Inside {
 
     /// Runs `work` when no other thread's use of an open's offset is in its way.
     pub fn with_offset<T>(&self, open: u64, sharing: Sharing, work: impl FnOnce() -> T) -> T {
-        let lock = Process::existing().map(|it| &it.offsets[open as usize % OFFSET_LOCKS]);
+        let lock = Process::get(false).map(|it| &it.offsets[open as usize % OFFSET_LOCKS]);
         let _alone = lock.filter(|_| sharing == Sharing::Alone).map(RwLock::write);
         let _among = lock.filter(|_| sharing == Sharing::AmongWriters).map(RwLock::read);
         work()

@@ -11,7 +11,7 @@ use libc::{iovec, off_t, ssize_t};
 use rustix::mm::{MprotectFlags, mprotect};
 
 use crate::descriptors::{self, Known};
-use crate::transfer::{Direction, Served, pthread_testcancel, seek_from_end, uncancellable};
+use crate::transfer::{Direction, Outcome, pthread_testcancel, seek_from_end, uncancellable};
 
 const TABLES: [&CStr; 2] = [c"_IO_file_jumps", c"_IO_wfile_jumps"];
 const ORIGINALS: [&CStr; 3] = [c"_IO_file_read", c"_IO_file_write", c"_IO_file_seek"];
@@ -58,11 +58,11 @@ unsafe fn serve(
     stream: *mut Stream,
     data: *mut c_void,
     count: ssize_t,
-) -> Served {
+) -> Outcome {
     // SAFETY: glibc passes a stream that this thread may use, and a buffer for the call.
     unsafe {
         if descriptors::known((*stream).fd) == Known::Elsewhere || count <= 0 {
-            return Served::NotHere(None);
+            return Outcome::NotHere(None);
         }
         if (*stream).second_flags & IS_UNCANCELLABLE == 0 {
             pthread_testcancel();
@@ -96,8 +96,8 @@ unsafe extern "C-unwind" fn write(
     // SAFETY: the arguments are glibc's own, and it has locked the stream.
     unsafe {
         let written = match serve(Direction::Write, stream, data, count) {
-            Served::Done(written) => written,
-            Served::NotHere(_why) => return (glibc().write)(stream, data, count),
+            Outcome::Done(written) => written,
+            Outcome::NotHere(_why) => return (glibc().write)(stream, data, count),
         };
         if written < 0 {
             (*stream).flags |= HAS_SEEN_ERROR;

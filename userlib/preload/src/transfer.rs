@@ -11,7 +11,7 @@ use std::ptr::slice_from_raw_parts_mut;
 
 use libc::{iovec, off_t, ssize_t};
 use moneta_abi::memory::FallbackReason;
-use moneta_userlib::internal::{Claim, Explanation, Fallback, HeldTurn, Lease};
+use moneta_userlib::internal::{Claim, Explanation, Fallback, HeldToken, Lease};
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
@@ -33,13 +33,13 @@ pub enum Direction {
 }
 
 /// What has become of a call.
-pub enum Served {
+pub enum Outcome {
     /// With `errno` set, if it failed.
     Done(ssize_t),
     NotHere(Option<Explanation>),
 }
 
-impl Served {
+impl Outcome {
     pub fn because(fd: c_int, reason: FallbackReason) -> Self {
         Self::NotHere(explain(fd, reason))
     }
@@ -70,12 +70,12 @@ pub unsafe fn transfer(
     list: *const iovec,
     count: c_int,
     offset: Option<i64>,
-) -> Served {
+) -> Outcome {
     if descriptors::known(fd) == Known::Elsewhere
         || list.is_null()
         || !(1..=libc::UIO_MAXIOV).contains(&count)
     {
-        return Served::NotHere(None);
+        return Outcome::NotHere(None);
     }
     pthread_testcancel();
     // SAFETY: the descriptor is not negative, and the caller vouches for the list.
@@ -93,11 +93,11 @@ pub unsafe fn uncancellable(
     fd: c_int,
     list: &[iovec],
     offset: Option<i64>,
-) -> Served {
+) -> Outcome {
     // SAFETY: the caller vouches for both.
     match unsafe { serve(direction, BorrowedFd::borrow_raw(fd), list, offset) } {
-        Ok(outcome) => Served::Done(outcome.map_or_else(failed, |moved| moved as ssize_t)),
-        Err(reason) => Served::because(fd, reason),
+        Ok(outcome) => Outcome::Done(outcome.map_or_else(failed, |moved| moved as ssize_t)),
+        Err(reason) => Outcome::because(fd, reason),
     }
 }
 
@@ -112,9 +112,9 @@ pub unsafe fn single(
     buffer: *const c_void,
     count: usize,
     offset: Option<i64>,
-) -> Served {
+) -> Outcome {
     if descriptors::known(fd) == Known::Elsewhere {
-        return Served::NotHere(None);
+        return Outcome::NotHere(None);
     }
     let (buffer, at) = (buffer.cast_mut(), offset.and_then(|offset| u64::try_from(offset).ok()));
     // SAFETY: a descriptor with a lease is not negative, and the caller vouches for the buffer.
@@ -138,7 +138,7 @@ pub unsafe fn single(
                 if served.is_multiple_of(QUICK_CALLS_PER_CANCELLATION_POINT) {
                     pthread_testcancel();
                 }
-                return Served::Done(count as ssize_t);
+                return Outcome::Done(count as ssize_t);
             }
         }
         transfer(direction, fd, &iovec { iov_base: buffer, iov_len: count }, 1, offset)
@@ -213,19 +213,19 @@ impl Call<'_> {
     fn at_offset(&self) -> Result<Result<usize, Errno>, Fallback> {
         let Self { direction, file, list, length, .. } = *self;
         // It outlasts a lease that ends in the midst of the call.
-        let mut claimed: Option<(Claim, Option<HeldTurn>)> = None;
+        let mut claimed: Option<(Claim, Option<HeldToken>)> = None;
         let outcome = self.inside.with_lease(file, |lease| {
             let (claim, _) = match (&mut claimed, direction) {
                 (Some(claimed), _) => claimed,
                 (none, Direction::Read) => none.insert((lease.claim_to_read(file, length)?, None)),
                 (none, Direction::Write) => {
-                    let (claim, turn) = lease.claim_to_write(file, length)?;
-                    none.insert((claim, Some(turn)))
+                    let (claim, token) = lease.claim_to_write(file, length)?;
+                    none.insert((claim, Some(token)))
                 }
             };
             self.at(lease, claim.start, claim.length)
         });
-        let Some((claim, _turn)) = claimed else { return outcome.map(Ok) };
+        let Some((claim, _token)) = claimed else { return outcome.map(Ok) };
         let outcome = outcome.or_else(|fallback| {
             let Fallback::Kernel(reason) = fallback else { return Err(Errno::IO) };
             let _why = explain(file.as_raw_fd(), reason);

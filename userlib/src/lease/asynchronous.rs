@@ -36,7 +36,7 @@ impl Lease {
         offset: u64,
     ) -> Result<Command, Fallback> {
         let write = operation == Operation::Write;
-        let region = self.admit(file, write)?;
+        let shared = self.admit(file, write)?;
         let mut length = total([wanted].into_iter(), offset).ok_or(Fallback::UNSURE)? as u64;
         let inside = self.size(file, offset + length)?.saturating_sub(offset);
         // Growth must follow its data, and nobody may be there to publish it when a flight ends.
@@ -45,7 +45,7 @@ impl Lease {
         }
         length = length.min(inside);
         let known = || self.known_extent(offset);
-        if length > 0 && known().is_none() && (write || self.known_hole(region, offset).is_none()) {
+        if length > 0 && known().is_none() && (write || self.known_hole(shared, offset).is_none()) {
             self.ask_for_grant(file, offset, length, write)?;
         }
         let extent = known().filter(|extent| length <= extent.end - offset);
@@ -53,7 +53,7 @@ impl Lease {
         // No thread is waiting yet, so `Auto` has nothing to gain from an interrupt.
         Ok(command
             .ok_or(Fallback::UNSURE)?
-            .completing_by(self.client.waiting.completion(region, operation, 0)))
+            .completing_by(self.client.waiting.completion(shared, operation, 0)))
     }
 
     /// Rings a planned command on a buffer of at least its length, or gives the buffer back.
@@ -65,15 +65,15 @@ impl Lease {
     ) -> Result<Flight, Buffer> {
         let channel = &self.client.channel;
         let _no_new_grants = channel.gate.read().unwrap_or_else(PoisonError::into_inner);
-        let region = match self.standing() {
-            Ok(region) if std::sync::Arc::ptr_eq(&buffer.channel, channel) => region,
+        let shared = match self.standing() {
+            Ok(shared) if std::sync::Arc::ptr_eq(&buffer.channel, channel) => shared,
             _ => return Err(buffer),
         };
         if command.operation() == Operation::Write {
-            region.word(self.slot.written_at()).store(nanoseconds(ClockId::Realtime), Relaxed);
+            shared.word(self.slot.written_at()).store(nanoseconds(ClockId::Realtime), Relaxed);
         }
         let flight = Flight::start(buffer, command, self.number, self.syncs());
-        if needs_waking(region, command.completion()) {
+        if needs_waking(shared, command.completion()) {
             channel.wake_relay(file);
         }
         Ok(flight)

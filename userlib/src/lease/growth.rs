@@ -1,12 +1,12 @@
 //! A write beyond the end shows only once the daemon has taken it in, and the kernel then knows of it
-//! too. `fs/src/open/growth.rs` says why there are two ways to that.
+//! too. `fs/src/extent/open/growth.rs` says why there are two ways to that.
 
 use std::hint::spin_loop;
 use std::os::fd::BorrowedFd;
 use std::sync::PoisonError;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use moneta_abi::Region;
+use moneta_abi::SharedMemory;
 use moneta_abi::memory::{self, growth};
 use rustix::fs::{AtFlags, SeekFrom, StatxFlags, fstat, seek, statx};
 use rustix::io::Errno;
@@ -27,14 +27,14 @@ impl Lease {
     pub(super) fn reach(
         &self,
         file: BorrowedFd,
-        region: &Region,
+        shared: &SharedMemory,
         end: u64,
         last_byte: impl FnOnce() -> u8,
     ) -> Result<(), Fallback> {
         if end <= self.kernel_size.load(Relaxed) {
             Ok(())
         } else {
-            self.grow(file, region, end, last_byte())
+            self.grow(file, shared, end, last_byte())
         }
     }
 
@@ -42,7 +42,7 @@ impl Lease {
     fn grow(
         &self,
         file: BorrowedFd,
-        region: &Region,
+        shared: &SharedMemory,
         end: u64,
         last_byte: u8,
     ) -> Result<(), Fallback> {
@@ -54,9 +54,9 @@ impl Lease {
             let _alone = self.client.channel.mailbox.lock().unwrap_or_else(PoisonError::into_inner);
             let fields = [growth::SLOT, growth::LEASE, growth::END, growth::LAST_BYTE];
             let values = [self.slot.index() as u64, self.number, end, last_byte.into()];
-            fields.into_iter().zip(values).for_each(|(at, it)| region.word(at).store(it, Relaxed));
-            if !self.post(file, region)? {
-                self.park(file, region)?;
+            fields.into_iter().zip(values).for_each(|(at, it)| shared.word(at).store(it, Relaxed));
+            if !self.post(file, shared)? {
+                self.park(file, shared)?;
                 settled_kernel_size(file, end);
             }
             self.own_end.fetch_max(end, Relaxed);
@@ -67,9 +67,9 @@ impl Lease {
     }
 
     /// Gives the mailbox to the relay. False if it refuses.
-    fn post(&self, file: BorrowedFd, region: &Region) -> Result<bool, Fallback> {
-        let word = |at| region.word(at).load(SeqCst);
-        region.word(growth::STATE).store(growth::POSTED, SeqCst);
+    fn post(&self, file: BorrowedFd, shared: &SharedMemory) -> Result<bool, Fallback> {
+        let word = |at| shared.word(at).load(SeqCst);
+        shared.word(growth::STATE).store(growth::POSTED, SeqCst);
         let limit_ns =
             word(memory::SPIN_NS).min(word(memory::UNTAKEN_SPIN_NS).saturating_mul(MAX_AHEAD));
         let mut started = None;
@@ -85,12 +85,12 @@ impl Lease {
                 break;
             }
         }
-        self.sleep_on_mailbox(file, region)
+        self.sleep_on_mailbox(file, shared)
     }
 
-    fn sleep_on_mailbox(&self, file: BorrowedFd, region: &Region) -> Result<bool, Fallback> {
-        let word = |at| region.word(at).load(SeqCst);
-        region.word(growth::IS_ASLEEP).store(1, SeqCst);
+    fn sleep_on_mailbox(&self, file: BorrowedFd, shared: &SharedMemory) -> Result<bool, Fallback> {
+        let word = |at| shared.word(at).load(SeqCst);
+        shared.word(growth::IS_ASLEEP).store(1, SeqCst);
         let mut should_call = word(memory::RELAY_AWAKE) == 0;
         while let state @ (growth::POSTED | growth::TAKEN) = word(growth::STATE) {
             if word(memory::CLOSED) != 0 {
@@ -101,25 +101,25 @@ impl Lease {
                 continue;
             }
             let woken = futex::wait(
-                region.futex(growth::STATE),
+                shared.futex(growth::STATE),
                 futex::Flags::empty(),
                 state as u32,
                 Some(&NAP),
             );
             should_call = matches!(woken, Err(Errno::TIMEDOUT | Errno::INTR));
         }
-        region.word(growth::IS_ASLEEP).store(0, Relaxed);
+        shared.word(growth::IS_ASLEEP).store(0, Relaxed);
         Ok(word(growth::STATE) == growth::DONE)
     }
 
     /// Leaves the mailbox for the daemon to find under the inode's lock. It does unless the lease has ended.
     #[cold]
-    fn park(&self, file: BorrowedFd, region: &Region) -> Result<(), Fallback> {
-        let state = region.word(growth::STATE);
+    fn park(&self, file: BorrowedFd, shared: &SharedMemory) -> Result<(), Fallback> {
+        let state = shared.word(growth::STATE);
         state.store(growth::PARKED, SeqCst);
         ask_under_lock(file);
         state.compare_exchange(growth::PARKED, growth::EMPTY, SeqCst, SeqCst).ok();
-        if self.sleep_on_mailbox(file, region)? { Ok(()) } else { Err(Fallback::Stale) }
+        if self.sleep_on_mailbox(file, shared)? { Ok(()) } else { Err(Fallback::Stale) }
     }
 }
 

@@ -1,22 +1,23 @@
 //! Direct reads and writes of one open file, for as long as the daemon's lease on it lasts.
 
 mod asynchronous;
+mod explanation;
 mod fallback;
 mod growth;
 mod offset;
 mod quick;
-mod turns;
+mod tokens;
 mod withheld;
 
 use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::BorrowedFd;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{OnceLock, PoisonError, RwLock};
 
 use moneta_abi::control::{Answer, Call};
-use moneta_abi::memory::{self, FallbackReason, LeaseSlot, Turn};
-use moneta_abi::{Command, Operation, Region, Status};
+use moneta_abi::memory::{self, FallbackReason, LeaseSlot, Token};
+use moneta_abi::{Command, Operation, SharedMemory, Status};
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
@@ -26,14 +27,26 @@ use crate::channel::{Slot, nanoseconds};
 use crate::daemon::{Daemon, Identity, call};
 use crate::extents::{Extent, Extents};
 use crate::{Client, vectored};
-pub use fallback::{Explanation, Fallback};
+pub use explanation::Explanation;
+pub use fallback::Fallback;
 pub use offset::Claim;
-pub use turns::HeldTurn;
+pub use tokens::HeldToken;
 
 /// Linux cuts longer transfers short, and leaving them to it gives its result.
 const MAX_BYTES: usize = 0x7fff_f000;
 /// A grant that is evicted this often before it can be used is not worth asking for again.
 const MAX_GRANTS: usize = 4;
+
+/// What a lease has seen of its open's offset.
+#[derive(Default)]
+struct OffsetHistory {
+    /// Where its last read ended, or 0 if there was none or it met the end of the file.
+    expected: AtomicU64,
+    /// A guess has run past the end, so `expected` is no guide.
+    has_misled: AtomicBool,
+    /// Someone has pushed a claim past the end after the look. Only the kernel makes those one step.
+    is_contended: AtomicBool,
+}
 
 pub struct Lease {
     client: Client,
@@ -52,19 +65,19 @@ pub struct Lease {
     /// Holes, for as long as the file has this many blocks. Their addresses mean nothing.
     holes: RwLock<(u64, Extents)>,
     identity: OnceLock<Option<Identity>>,
-    offset: offset::Sightings,
+    offset: OffsetHistory,
     /// A size that the kernel is known to have, and the furthest that this lease has made the file grow.
     kernel_size: AtomicU64,
     own_end: AtomicU64,
-    /// The set of turns that the daemon has refused.
-    refused_turns: AtomicU64,
+    /// The set of tokens that the daemon has refused.
+    refused_tokens: AtomicU64,
 }
 
 impl Lease {
     /// Fails if the file must go through the kernel for now: with `ACCESS`, if its daemon does not
     /// know the client.
     pub fn take(client: &Client, file: BorrowedFd) -> Result<Self, Errno> {
-        client.channel.region().ok_or(Errno::CHILD)?;
+        client.channel.shared().ok_or(Errno::CHILD)?;
         let _alone = client.channel.without_writes(file);
         let answer = call(file, Call::LeaseOrWait { key: client.channel.key })?;
         let Answer::Opened { slot, lease: number, is_withheld, open } = answer else {
@@ -89,10 +102,10 @@ impl Lease {
             extents: RwLock::default(),
             holes: RwLock::default(),
             identity: OnceLock::new(),
-            offset: offset::Sightings::default(),
+            offset: OffsetHistory::default(),
             kernel_size: AtomicU64::new(0),
             own_end: AtomicU64::new(0),
-            refused_turns: AtomicU64::new(0),
+            refused_tokens: AtomicU64::new(0),
         })
     }
 
@@ -128,17 +141,17 @@ impl Lease {
 
     /// The channel's memory, while the lease lasts.
     #[inline(always)]
-    fn standing(&self) -> Result<&Region, Fallback> {
-        let region = self.client.channel.region().ok_or(Fallback::Stale)?;
-        if region.word(self.slot.number()).load(SeqCst) == self.number {
-            Ok(region)
+    fn standing(&self) -> Result<&SharedMemory, Fallback> {
+        let shared = self.client.channel.shared().ok_or(Fallback::Stale)?;
+        if shared.word(self.slot.number()).load(SeqCst) == self.number {
+            Ok(shared)
         } else {
             Err(Fallback::Stale)
         }
     }
 
     /// Whether the lease stands, and lets a call of this kind go direct.
-    pub fn admit(&self, file: BorrowedFd, write: bool) -> Result<&Region, Fallback> {
+    pub fn admit(&self, file: BorrowedFd, write: bool) -> Result<&SharedMemory, Fallback> {
         if if write { self.can_write } else { self.can_read } {
             self.standing()
         } else {
@@ -156,7 +169,7 @@ impl Lease {
     ) -> Result<usize, Fallback> {
         let wanted =
             total(buffers.iter().map(|buffer| buffer.len()), offset).ok_or(Fallback::UNSURE)?;
-        let (region, wanted) = (self.admit(file, false)?, wanted.min(most));
+        let (shared, wanted) = (self.admit(file, false)?, wanted.min(most));
         if wanted == 0 {
             return Ok(0);
         }
@@ -166,13 +179,13 @@ impl Lease {
         if length == 0 {
             return Ok(0);
         }
-        let mut slot = self.tags(region, length)?;
+        let mut slot = self.tags(shared, length)?;
         let (mut done, mut is_all_holes) = (0, true);
         while done < length {
             let (at, left) = (offset + done as u64, length - done);
             let (piece, is_hole) = self.with_grant(file, at, left, false, || {
                 let Some(extent) = self.known_extent(at) else {
-                    let hole = self.known_hole(region, at);
+                    let hole = self.known_hole(shared, at);
                     return Ok(hole.map(|bytes| (bytes.min(left as u64) as usize, true)));
                 };
                 let piece = piece_of(extent, left, &slot);
@@ -185,12 +198,12 @@ impl Lease {
             if is_hole {
                 vectored::zero(buffers, done, piece);
             } else {
-                vectored::scatter(buffers, done, piece, region, slot.offset());
+                vectored::scatter(buffers, done, piece, shared, slot.offset());
             }
             (done, is_all_holes) = (done + piece, is_all_holes && is_hole);
         }
-        region.word(memory::DIRECT_READS).fetch_add(1, Relaxed);
-        region.word(memory::HOLE_READS).fetch_add(is_all_holes.into(), Relaxed);
+        shared.word(memory::DIRECT_READS).fetch_add(1, Relaxed);
+        shared.word(memory::HOLE_READS).fetch_add(is_all_holes.into(), Relaxed);
         Ok(length)
     }
 
@@ -201,87 +214,87 @@ impl Lease {
         buffers: &[IoSlice],
         offset: u64,
     ) -> Result<usize, Fallback> {
-        let region = self.admit(file, true)?;
-        let end = self.store(file, region, buffers, offset)?;
-        self.finish_write(file, region).map(|()| (end - offset) as usize)
+        let shared = self.admit(file, true)?;
+        let end = self.store(file, shared, buffers, offset)?;
+        self.finish_write(file, shared).map(|()| (end - offset) as usize)
     }
 
     /// `writev` with `O_APPEND`, apart from moving the offset. Returns the new size. It has either
     /// been done once or not at all. No other thread may be appending through the open.
     pub fn append(&self, file: BorrowedFd, buffers: &[IoSlice]) -> Result<u64, Fallback> {
-        let region = self.standing()?;
+        let shared = self.standing()?;
         if !self.can_append || buffers.iter().all(|buffer| buffer.is_empty()) {
             return Err(Fallback::UNSURE);
         }
-        let turn = self.take_turn(file, Turn::Append)?;
-        let end = match self.store(file, region, buffers, self.known_size()?.0) {
+        let token = self.take_token(file, Token::Append)?;
+        let end = match self.store(file, shared, buffers, self.known_size()?.0) {
             Ok(end) => end,
             Err(fallback) => {
                 // The daemon then clears away whatever lies beyond the end.
-                turn.leave_in_use();
+                token.leave_in_use();
                 return Err(fallback);
             }
         };
-        drop(turn);
-        self.finish_write(file, region).map(|()| end)
+        drop(token);
+        self.finish_write(file, shared).map(|()| end)
     }
 
     /// Moves a write's data and makes the file reach its end, which it returns.
     fn store(
         &self,
         file: BorrowedFd,
-        region: &Region,
+        shared: &SharedMemory,
         buffers: &[IoSlice],
         offset: u64,
     ) -> Result<u64, Fallback> {
         let length =
             total(buffers.iter().map(|buffer| buffer.len()), offset).ok_or(Fallback::UNSURE)?;
-        let (mut slot, mut done) = (self.tags(region, length)?, 0);
+        let (mut slot, mut done) = (self.tags(shared, length)?, 0);
         let end = offset + length as u64;
         while done < length {
             let (at, left) = (offset + done as u64, length - done);
             done += self.with_grant(file, at, left, true, || {
                 let Some(extent) = self.known_extent(at) else { return Ok(None) };
                 let piece = piece_of(extent, left, &slot);
-                vectored::gather(buffers, done, piece, region, slot.offset());
+                vectored::gather(buffers, done, piece, shared, slot.offset());
                 let _no_new_grants =
                     self.client.channel.gate.read().unwrap_or_else(PoisonError::into_inner);
                 self.standing()?;
                 if !self.execute(file, &mut slot, Operation::Write, extent.address, piece)? {
                     return Ok(None);
                 }
-                self.note_time(region, nanoseconds(ClockId::Realtime)).map(|()| Some(piece))
+                self.note_time(shared, nanoseconds(ClockId::Realtime)).map(|()| Some(piece))
             })?;
         }
         drop(slot);
-        self.reach(file, region, end, || last_byte(buffers)).map(|()| end)
+        self.reach(file, shared, end, || last_byte(buffers)).map(|()| end)
     }
 
     /// Tells the daemon when a write was made. The caller shares the gate, so the slot is no other lease's.
     #[inline(always)]
-    fn note_time(&self, region: &Region, time: u64) -> Result<(), Fallback> {
-        region.word(self.slot.written_at()).store(time, SeqCst);
+    fn note_time(&self, shared: &SharedMemory, time: u64) -> Result<(), Fallback> {
+        shared.word(self.slot.written_at()).store(time, SeqCst);
         self.standing().map(drop)
     }
 
-    fn tags<'a>(&'a self, region: &'a Region, length: usize) -> Result<Slot<'a>, Fallback> {
+    fn tags<'a>(&'a self, shared: &'a SharedMemory, length: usize) -> Result<Slot<'a>, Fallback> {
         let full = Fallback::Kernel(FallbackReason::ChannelFull);
-        self.client.channel.tags.take(region, length).ok_or(full)
+        self.client.channel.tags.take(shared, length).ok_or(full)
     }
 
-    fn finish_write(&self, file: BorrowedFd, region: &Region) -> Result<(), Fallback> {
+    fn finish_write(&self, file: BorrowedFd, shared: &SharedMemory) -> Result<(), Fallback> {
         if self.syncs() {
             rustix::fs::fdatasync(file).map_err(|_| Fallback::Failed)?;
         }
-        region.word(memory::DIRECT_WRITES).fetch_add(1, Relaxed);
+        shared.word(memory::DIRECT_WRITES).fetch_add(1, Relaxed);
         Ok(())
     }
 
     /// A size that the file has reached, and whether it is exact. The slot may have gone to another
     /// file, so this holds only if the lease still stands afterwards.
     #[inline(always)]
-    fn size_in_slot(&self, region: &Region) -> (u64, bool) {
-        let told = region.word(self.slot.size()).load(SeqCst);
+    fn size_in_slot(&self, shared: &SharedMemory) -> (u64, bool) {
+        let told = shared.word(self.slot.size()).load(SeqCst);
         (told & !LeaseSlot::SIZE_IS_EXACT, told & LeaseSlot::SIZE_IS_EXACT != 0)
     }
 
@@ -311,9 +324,9 @@ impl Lease {
     }
 
     /// The bytes from `offset` to the end of its hole. It holds only if the lease still stands afterwards.
-    fn known_hole(&self, region: &Region, offset: u64) -> Option<u64> {
+    fn known_hole(&self, shared: &SharedMemory, offset: u64) -> Option<u64> {
         let (blocks, holes) = &*self.holes.read().unwrap_or_else(PoisonError::into_inner);
-        let is_current = *blocks == region.word(self.slot.blocks()).load(SeqCst);
+        let is_current = *blocks == shared.word(self.slot.blocks()).load(SeqCst);
         holes.rest_from(offset).filter(|_| is_current).map(|hole| hole.end - offset)
     }
 
@@ -375,7 +388,7 @@ impl Lease {
         length: usize,
     ) -> Result<bool, Fallback> {
         let command = Command::global(operation, address, length as u64).ok_or(Fallback::UNSURE)?;
-        let completion = self.client.waiting.completion(slot.region(), operation, length);
+        let completion = self.client.waiting.completion(slot.shared(), operation, length);
         match slot.execute(file, command.completing_by(completion), || {}) {
             Ok(Status::Ok) => Ok(true),
             Ok(Status::Miss | Status::Denied) => Ok(false),

@@ -6,24 +6,12 @@
 
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use moneta_abi::memory::{FallbackReason, Turn};
+use moneta_abi::memory::{FallbackReason, Token};
 use rustix::fs::{OFlags, SeekFrom, seek};
 use rustix::io::Errno;
 
-use super::{Fallback, HeldTurn, Lease, total};
-
-/// What a lease has seen of its open's offset.
-#[derive(Default)]
-pub(super) struct Sightings {
-    /// Where its last read ended, or 0 if there was none or it met the end of the file.
-    expected: AtomicU64,
-    /// A guess has run past the end, so `expected` is no guide.
-    has_misled: AtomicBool,
-    /// Someone has pushed a claim past the end after the look. Only the kernel makes those one step.
-    is_contended: AtomicBool,
-}
+use super::{Fallback, HeldToken, Lease, OffsetHistory, total};
 
 /// The range that the offset has been moved past.
 #[derive(Clone, Copy)]
@@ -66,15 +54,15 @@ fn usual(length: usize) -> Result<usize, Fallback> {
 }
 
 impl Lease {
-    /// The turn must be held until the write has ended.
+    /// The token must be held until the write has ended.
     pub fn claim_to_write(
         &self,
         file: BorrowedFd,
         length: usize,
-    ) -> Result<(Claim, HeldTurn), Fallback> {
+    ) -> Result<(Claim, HeldToken), Fallback> {
         self.admit(file, true)?;
-        let (length, turn) = (usual(length)?, self.take_turn(file, Turn::Claim)?);
-        Ok((Claim::take(file, length)?, turn))
+        let (length, token) = (usual(length)?, self.take_token(file, Token::Claim)?);
+        Ok((Claim::take(file, length)?, token))
     }
 
     /// `lseek` from the end. No other thread may be writing at the open's offset.
@@ -95,10 +83,10 @@ impl Lease {
             return Ok(Ok(size));
         }
         // Nobody claims anything on an open that appends.
-        let needs_turn = !self.is_read_only() && !self.flags.contains(OFlags::APPEND);
-        match needs_turn.then(|| self.take_turn(file, Turn::Seek)) {
+        let needs_token = !self.is_read_only() && !self.flags.contains(OFlags::APPEND);
+        match needs_token.then(|| self.take_token(file, Token::Seek)) {
             Some(Err(Fallback::Stale)) => Err(Fallback::Stale),
-            _turn => Ok(seek(file, SeekFrom::End(offset))),
+            _token => Ok(seek(file, SeekFrom::End(offset))),
         }
     }
 
@@ -116,7 +104,7 @@ impl Lease {
 
     /// Claims as much of `wanted` as the file has.
     pub fn claim_to_read(&self, file: BorrowedFd, wanted: usize) -> Result<Claim, Fallback> {
-        let Sightings { expected, has_misled, is_contended } = &self.offset;
+        let OffsetHistory { expected, has_misled, is_contended } = &self.offset;
         self.admit(file, false)?;
         let wanted = usual(wanted)?;
         if is_contended.load(Relaxed) {

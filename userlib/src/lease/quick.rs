@@ -7,7 +7,7 @@ use std::sync::PoisonError;
 use std::sync::atomic::Ordering::Relaxed;
 
 use moneta_abi::memory::{self, SLICE_BYTES};
-use moneta_abi::{Command, Operation, Region, Status};
+use moneta_abi::{Command, Operation, SharedMemory, Status};
 use rustix::time::ClockId;
 
 use super::Lease;
@@ -16,42 +16,42 @@ use crate::channel::nanoseconds;
 impl Lease {
     #[inline(always)]
     pub fn read_quickly(&self, file: BorrowedFd, buffer: &mut [u8], offset: u64) -> Option<u64> {
-        let region = self.standing().ok().filter(|_| self.can_read)?;
-        let command = self.one_command(region, Operation::Read, offset, buffer.len())?;
-        let (size, _) = self.size_in_slot(region);
+        let shared = self.standing().ok().filter(|_| self.can_read)?;
+        let command = self.one_command(shared, Operation::Read, offset, buffer.len())?;
+        let (size, _) = self.size_in_slot(shared);
         if size < offset + buffer.len() as u64 {
             return None;
         }
-        let mut slot = self.client.channel.tags.take_one(region)?;
+        let mut slot = self.client.channel.tags.take_one(shared)?;
         slot.execute(file, command, || {}).ok().filter(|&status| status == Status::Ok)?;
         // Had the lease ended first, the size and the blocks could be another file's.
         self.standing().ok()?;
-        region.read(slot.offset(), buffer);
-        Some(region.word(memory::DIRECT_READS).fetch_add(1, Relaxed))
+        shared.read(slot.offset(), buffer);
+        Some(shared.word(memory::DIRECT_READS).fetch_add(1, Relaxed))
     }
 
     #[inline(always)]
     pub fn write_quickly(&self, file: BorrowedFd, data: &[u8], offset: u64) -> Option<u64> {
         let no_new_grants = self.client.channel.gate.read().unwrap_or_else(PoisonError::into_inner);
-        let region = self.standing().ok().filter(|_| self.can_write && !self.syncs())?;
-        let command = self.one_command(region, Operation::Write, offset, data.len())?;
-        let mut slot = self.client.channel.tags.take_one(region)?;
-        region.write(slot.offset(), data);
+        let shared = self.standing().ok().filter(|_| self.can_write && !self.syncs())?;
+        let command = self.one_command(shared, Operation::Write, offset, data.len())?;
+        let mut slot = self.client.channel.tags.take_one(shared)?;
+        shared.write(slot.offset(), data);
         let mut time = 0;
         slot.execute(file, command, || time = nanoseconds(ClockId::Realtime))
             .ok()
             .filter(|&status| status == Status::Ok)?;
         let end = offset + data.len() as u64;
-        self.note_time(region, time).ok()?;
+        self.note_time(shared, time).ok()?;
         drop((slot, no_new_grants));
-        self.reach(file, region, end, || data[data.len() - 1]).ok()?;
-        Some(region.word(memory::DIRECT_WRITES).fetch_add(1, Relaxed))
+        self.reach(file, shared, end, || data[data.len() - 1]).ok()?;
+        Some(shared.word(memory::DIRECT_WRITES).fetch_add(1, Relaxed))
     }
 
     #[inline(always)]
     fn one_command(
         &self,
-        region: &Region,
+        shared: &SharedMemory,
         operation: Operation,
         offset: u64,
         length: usize,
@@ -62,6 +62,6 @@ impl Lease {
             return None;
         }
         let command = Command::global(operation, extent.address, length as u64)?;
-        Some(command.completing_by(self.client.waiting.completion(region, operation, length)))
+        Some(command.completing_by(self.client.waiting.completion(shared, operation, length)))
     }
 }

@@ -4,7 +4,7 @@
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use moneta_abi::Region;
+use moneta_abi::SharedMemory;
 use moneta_abi::control::Call;
 use rustix::fs::{Advice, fadvise};
 
@@ -18,14 +18,14 @@ const SYS_CACHESTAT: libc::c_long = 451;
 
 impl Lease {
     /// Counts a call that must go to the kernel. Returns true if the file has come back instead.
-    pub(super) fn comes_back(&self, file: BorrowedFd, region: &Region) -> bool {
+    pub(super) fn comes_back(&self, file: BorrowedFd, shared: &SharedMemory) -> bool {
         let Some(fallbacks) = &self.withheld_calls else { return false };
         let fallbacks = fallbacks.fetch_add(1, Relaxed) + 1;
         if fallbacks < MIN_FALLBACKS || !fallbacks.is_power_of_two() {
             return false;
         }
         // Read first: the daemon refuses if the cache has been given anything since.
-        let fills = region.word(self.slot.cache_fills()).load(SeqCst);
+        let fills = shared.word(self.slot.cache_fills()).load(SeqCst);
         fadvise(file, 0, None, Advice::DontNeed).is_ok()
             && is_uncached(file)
             && call(file, Call::Uncached { fills }).is_ok()

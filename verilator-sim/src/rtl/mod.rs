@@ -2,6 +2,7 @@
 
 mod node;
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -308,6 +309,14 @@ impl Backend for Rtl {
 
     fn flush(&mut self) -> Result<(), BackendError> {
         Ok(self.image.flush()?)
+    }
+
+    fn deallocate(&mut self, range: Range<u64>) -> Result<(), BackendError> {
+        Ok(self.image.deallocate(range)?)
+    }
+
+    fn holes(&mut self, range: Range<u64>) -> Result<Vec<Range<u64>>, BackendError> {
+        Ok(self.image.holes(range)?)
     }
 
     fn wear(&self) -> Option<moneta_abi::media::Wear> {

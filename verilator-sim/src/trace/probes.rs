@@ -97,10 +97,10 @@ impl Probes {
             && let Some(mut journey) = self.running[tag as usize].take()
         {
             journey.status = Status::from_code(status).unwrap_or(Status::Pending);
-            let is_far = journey.current == "scheduler"
+            let is_remote = journey.current == "scheduler"
                 && journey.status == Status::Ok
                 && ["write", "zero"].contains(&journey.action);
-            journey.stages.push((if is_far { "network" } else { journey.current }, now));
+            journey.stages.push((if is_remote { "network" } else { journey.current }, now));
             self.ending.insert((journey.channel, journey.tag), journey);
         }
         if let Some([channel, tag, physical, action, address, bytes]) = self.request.read(model) {
@@ -138,8 +138,8 @@ impl Journey {
         let (name, ended, next) = POINTS[point];
         if self.passed & 1 << point == 0 {
             // What the scheduler never started has gone to another node.
-            let is_far = name == "read_delivered" && self.current == "scheduler";
-            self.stages.push((if is_far { "network" } else { ended }, now));
+            let is_remote = name == "read_delivered" && self.current == "scheduler";
+            self.stages.push((if is_remote { "network" } else { ended }, now));
             (self.passed, self.current) = (self.passed | 1 << point, next);
         } else if let ("write_sent", Some(last)) = (name, self.stages.last_mut()) {
             last.1 = now;

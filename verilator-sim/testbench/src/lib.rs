@@ -13,7 +13,7 @@ use moneta_sim::verilated::Model;
 /// The seeds that every bench runs with.
 pub const SEEDS: std::ops::Range<u64> = 0..6;
 /// No bench waits longer than this for anything.
-const MOST_CYCLES: u64 = 2_000_000;
+const MAX_CYCLES: u64 = 2_000_000;
 
 /// The fields of a stream's item, by the ends of their ports' names. Absent fields are 0.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -153,7 +153,7 @@ impl Bench {
     /// One clock cycle. Panics once the bench has run for too long, so that every wait is bounded.
     pub fn step(&mut self) {
         let Self { model, inputs, outputs, .. } = self;
-        assert!(model.cycles() < MOST_CYCLES, "the block has stopped making progress");
+        assert!(model.cycles() < MAX_CYCLES, "the block has stopped making progress");
         let port =
             |model: &Model, stream: &str, field: &str| model.find(&format!("{stream}_{field}"));
         let required =

@@ -75,7 +75,7 @@ const MUTATIONS: [[&str; 5]; 16] = [
         "32'h0;",
     ],
     ["the line at the gap does not skip it", "pcm$0$leveller", ">= gap", " >= ", " > "],
-    ["a status goes to the wrong tag", "completion", "status_table |", "32'h3", "32'h4"],
+    ["a status goes to the wrong tag", "completion", "status_table |", "REGISTER_SHIFT", "4"],
 ];
 
 fn compiled(name: &str, design: &Design, counts_lines: bool) -> PathBuf {

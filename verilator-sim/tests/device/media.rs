@@ -1,11 +1,12 @@
 use moneta_abi::Operation;
+use moneta_abi::counters::ControllerCounter;
 use moneta_driver::{Energy, Media};
 use moneta_image::Image;
 
 use crate::rig::{Rig, command, filled};
 
 fn timed(read_ns: u64, write_ns: u64) -> Media {
-    Media::from_toml(&format!("read_ns = {read_ns}\nwrite_ns = {write_ns}")).unwrap()
+    Media::new("timed", read_ns as f64, write_ns as f64).unwrap()
 }
 
 #[test]
@@ -24,7 +25,7 @@ fn latencies_set_at_run_time_appear_in_the_requests() {
     assert_eq!(latencies(timed(1008, 500_000)), [read + 1000, write + 499_992]);
     // The pipeline around a bank takes two cycles, so nothing shorter shows.
     assert_eq!(latencies(timed(4, 4)), [read, write]);
-    assert_eq!(latencies(Media::named("instant").unwrap()), [read, write]);
+    assert_eq!(latencies(Media::instant()), [read, write]);
 }
 
 #[test]
@@ -32,11 +33,12 @@ fn energy_follows_the_bits_read_and_programmed() {
     let mut rig = Rig::new(filled(8, 4), None);
     let channel = rig.channel();
     let mut picojoules = |selective: bool, operation| {
-        let energy = "[energy]\narray_read_pj_per_bit = 2.47\narray_write_pj_per_bit = 16.82";
-        let media = Media::from_toml(&format!(
-            "read_ns = 48\nwrite_ns = 150\nselective_writes = {selective}\n{energy}"
-        ))
-        .unwrap();
+        let mut energy = Media::default().energy().unwrap();
+        energy.buffer_read_pj_per_bit = 0.0;
+        energy.buffer_write_pj_per_bit = 0.0;
+        energy.background_mw_per_gb = 0.0;
+        let media = Media::default().with_rows(8192, selective).unwrap();
+        let media = media.with_energy(Some(energy)).unwrap();
         rig.device.set_media(&media);
         let before = rig.device.counters().unwrap();
         rig.execute(channel.id, command(operation, 0, 512));
@@ -47,6 +49,26 @@ fn energy_follows_the_bits_read_and_programmed() {
     assert_eq!(picojoules(true, Operation::Read), (row * 2.47).round());
     assert_eq!(picojoules(true, Operation::Write), (request * 16.82).round());
     assert_eq!(picojoules(false, Operation::Write), (row * (2.47 + 16.82)).round());
+}
+
+/// The watts are those of table 3.2 in Caulfield's dissertation, summed by hand.
+#[test]
+fn the_logic_draws_its_idle_power_throughout_and_its_peak_while_it_works() {
+    let mut rig = Rig::new(filled(8, 16), None);
+    let channel = rig.channel();
+    let before = rig.device.counters().unwrap();
+    rig.execute(channel.id, command(Operation::Read, 0, 400_000));
+    let counted = rig.device.counters().unwrap().since(&before);
+
+    let elapsed = counted.elapsed_ns() as f64 * 1e-9;
+    let controllers_busy = counted.all_controllers(ControllerCounter::BusyCycles) as f64 * 4e-9;
+    // The data path is at its peak at 4 GB/s.
+    let data_path_busy = 400_000.0 / 4e9;
+    assert!(controllers_busy > 0.0 && data_path_busy < elapsed);
+    let expected =
+        (0.45126 + 8.0 * 0.24126) * elapsed + 1.31311 * data_path_busy + 0.10311 * controllers_busy;
+    let found = Energy::of(&counted, &Media::default(), rig.device.geometry()).logic_joules;
+    assert!((found / expected - 1.0).abs() < 1e-9, "{found} J, not {expected} J");
 }
 
 #[test]

@@ -36,10 +36,12 @@ fn a_hammered_rows_wear_spreads_and_data_survives_turns_of_the_gap_and_a_restart
     let mut rig = Rig::new(rig.cut_power(), None);
     hammer(&mut rig, half);
 
-    let extra_row_writes =
-        rig.device.counters().unwrap().all_controllers(ControllerCounter::RowWrites) - half as u64;
-    assert_eq!(extra_row_writes, 2 * 10, "each move writes a line and a record");
-    assert!(extra_row_writes * 100 < half as u64);
+    let (counters, writes) = (rig.device.counters().unwrap(), half as u64);
+    let count = |counter| counters.all_controllers(counter);
+    // Each move writes a line and a record.
+    assert_eq!(count(ControllerCounter::GapMoves), 10);
+    assert_eq!(count(ControllerCounter::RowWrites), writes + 10 * 2);
+    assert_eq!(count(ControllerCounter::ProgrammedBytes), writes * 16 + 10 * (8192 + 16));
     assert_eq!(rig.rtl().image().start_gap(0).unwrap().moves, 20);
     assert_eq!(wear(&rig), [1028; 5]);
 

@@ -3,17 +3,18 @@
 //! Each design becomes a C function `moneta_new_NAME` that makes an instance for
 //! `moneta_sim::verilated::Model` to drive.
 
+mod command;
 mod locate;
 mod shared;
 
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::{env, fs};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use moneta_hw::Design;
 
+use command::run;
 use locate::Verilator;
 pub use shared::shared_model;
 
@@ -33,6 +34,11 @@ pub enum Purpose {
 
 /// Runs a build script's work, and ends the build with the error's text if it fails.
 pub fn build_script(work: impl FnOnce(&Compiler) -> Result<()>) {
+    // Clippy links nothing. It has an output folder of its own, so no real build finds this one empty.
+    println!("cargo::rerun-if-env-changed=CLIPPY_ARGS");
+    if env::var_os("CLIPPY_ARGS").is_some() {
+        return;
+    }
     if let Err(error) = Compiler::new().and_then(|compiler| work(&compiler)) {
         for line in format!("{error:#}").lines() {
             println!("cargo::error={line}");
@@ -124,18 +130,6 @@ impl Compiler {
         println!("cargo::rustc-link-lib=static={name}");
         Ok(())
     }
-}
-
-/// Returns what the command said on standard error.
-fn run(command: &mut Command) -> Result<Vec<u8>> {
-    let program = command.get_program().display().to_string();
-    let output = command.output().with_context(|| format!("cannot run {program}"))?;
-    ensure!(
-        output.status.success(),
-        "{program} failed:\n{}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    Ok(output.stderr)
 }
 
 /// Turns a design into two C++ files, one worth optimising and one not. There are only two because

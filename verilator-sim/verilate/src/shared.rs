@@ -7,8 +7,9 @@ use std::process::Command;
 use anyhow::Result;
 use moneta_hw::Design;
 
+use crate::command::run;
 use crate::locate::Verilator;
-use crate::{SHIM_HEADER, run, unity_sources};
+use crate::{SHIM_HEADER, unity_sources};
 
 /// With `counts_lines`, each instance writes its line coverage to a new file in `$MONETA_COVERAGE`.
 /// `folder` is this design's alone, and saves compiling it again.

@@ -1,14 +1,15 @@
-//! Turns letters into frames, and does 802.3x flow control in both directions.
+//! Turns packets into frames, and does 802.3x flow control in both directions.
 //!
-//! A frame leaves with no gap, provided that its letter comes with none after its eighth word.
+//! A frame leaves with no gap, provided that its packet comes with none after its eighth word.
 //!
-//! Latency: 3 cycles from a letter's eighth or last word to its frame's first.
+//! Latency: 3 cycles from a packet's eighth or last word to its frame's first.
 
 use moneta_abi::network::frame::{envelope, pause_envelope};
 
-use super::super::*;
 use super::crc::Crc;
-use super::{Envelope, fixed};
+use super::envelope::{Envelope, fixed};
+use crate::network::packets::*;
+use crate::prelude::*;
 
 /// A pause is short, and renewed at half time, so that little is lost if its end is.
 const PAUSE_QUANTA: u16 = 0x400;
@@ -32,9 +33,9 @@ block! {
         pub hold: Signal<In, bool>,
         pub sending: Signal<Out, bool>,
         pub station: Signal<In, Station>,
-        pub letters: Sink<Beat>,
+        pub packets: Sink<Beat>,
         pub tx: Source<Beat>,
-        /// More is queued than it takes to have the next letter ready.
+        /// More is queued than it takes to have the next packet ready.
         pub backlogged: Signal<Out, bool>,
         pub congested: Signal<In, bool>,
         /// The other end asks for a pause of this many quanta.
@@ -47,7 +48,7 @@ block! {
         quanta: Constant<Word> = constant(PAUSE_QUANTA.swap_bytes()),
         half_time: Constant<Bits<16>> = constant(PAUSE_QUANTA / 2),
         queue: Fifo<Beat> = Fifo::new(2 * SLOT_WORDS),
-        whole_letters: Gauge<8>,
+        whole_packets: Gauge<8>,
         crc: Crc = Crc::new(),
         out: Stage<Beat>,
         state: Reg<Framing>,
@@ -67,16 +68,16 @@ impl Logic for Egress {
     #[hdl_gen]
     fn update(&mut self) {
         dff_setup!(self, clock, state, cycles, paused, renewal, announced);
-        clock!(self, clock, queue, whole_letters, crc, out);
+        clock!(self, clock, queue, whole_packets, crc, out);
         self.queue.reset.next = self.reset.val();
-        self.whole_letters.reset.next = self.reset.val();
+        self.whole_packets.reset.next = self.reset.val();
         self.out.reset.next = self.reset.val();
         self.state.reset.next = self.reset.val();
         self.cycles.reset.next = self.reset.val();
         self.paused.reset.next = self.reset.val();
         self.renewal.reset.next = self.reset.val();
         self.announced.reset.next = self.reset.val();
-        Sink::<Beat>::link(&mut self.letters, &mut self.queue.push);
+        Sink::<Beat>::link(&mut self.packets, &mut self.queue.push);
         Source::<Beat>::link(&mut self.tx, &mut self.out.leave);
         self.sending.next = (self.state.q.val() != Framing::Idle) || self.tx.valid.val();
         self.busy.next = self.sending.val()
@@ -123,7 +124,7 @@ impl Logic for Egress {
                     && (self.must_announce.val()
                         || (self.queue.pop.valid.val()
                             && (self.paused.q.val() == 0)
-                            && (self.whole_letters.level.val().any()
+                            && (self.whole_packets.level.val().any()
                                 || (self.queue.level.val() >= 8))));
                 self.out.enter.item.next.data = self.envelope.val().into();
             }
@@ -154,10 +155,10 @@ impl Logic for Egress {
         self.crc.first.next = self.state.q.val() == Framing::Idle;
         self.sent.next = self.passing.val() && (self.state.q.val() == Framing::Trailer);
         self.sent_pause.next = self.passing.val() && (self.state.q.val() == Framing::Quanta);
-        self.whole_letters.fall.next = bits::<8>(0) + self.sent.val();
-        self.whole_letters.rise.next = 0.into();
-        if self.letters.valid.val() && self.letters.ready.val() && self.letters.item.val().last {
-            self.whole_letters.rise.next = 1.into();
+        self.whole_packets.fall.next = bits::<8>(0) + self.sent.val();
+        self.whole_packets.rise.next = 0.into();
+        if self.packets.valid.val() && self.packets.ready.val() && self.packets.item.val().last {
+            self.whole_packets.rise.next = 1.into();
         }
 
         if self.passing.val() {

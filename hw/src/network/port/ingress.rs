@@ -1,18 +1,19 @@
-//! Turns frames into letters. Only a frame that is for this node, whole and unharmed gets any
+//! Turns frames into packets. Only a frame that is for this node, whole and unharmed gets any
 //! further. Any bytes can arrive here, and none is ever held back.
 //!
-//! Latency: 2 cycles from a frame's last word to its letter's first.
+//! Latency: 2 cycles from a frame's last word to its packet's first.
 
 use moneta_abi::network::MAX_NODES;
 use moneta_abi::network::frame::{envelope, pause_envelope};
 
-use super::super::*;
 use super::crc::Crc;
-use super::holding::Holding;
-use super::{Envelope, fixed};
+use super::envelope::{Envelope, fixed};
+use super::rx_buffer::RxBuffer;
+use crate::network::packets::*;
+use crate::prelude::*;
 
 #[derive(Clone, Copy, Debug, PartialEq, LogicState)]
-pub enum Fate {
+pub enum FrameStatus {
     Sound,
     Foreign,
     Malformed,
@@ -26,10 +27,10 @@ block! {
         pub reset: Signal<In, bool>,
         pub station: Signal<In, Station>,
         pub rx: Listen<RxFrame>,
-        pub letters: Source<Beat>,
+        pub packets: Source<Beat>,
         pub congested: Signal<Out, bool>,
         /// How each frame ends, and for a pause frame its quanta.
-        pub ended: Notify<Fate>,
+        pub ended: Notify<FrameStatus>,
         pub quanta: Signal<Out, Bits<16>>,
         pub busy: Signal<Out, bool>,
         ours: Constant<Envelope> = fixed(envelope(0, 0, 0)),
@@ -38,19 +39,19 @@ block! {
         most_words: Constant<Span> = constant(SLOT_WORDS),
         crc: Crc = Crc::new(),
         measure: Measure,
-        holding: Holding = Holding::new(),
+        rx_buffer: RxBuffer = RxBuffer::new(),
         arrived: Reg<bool>,
         beat: DFF<RxFrame>,
         /// The word's place in its frame: 0, 1, or 2 for any later one.
         index: Reg<Bits<2>>,
-        fate: DFF<Fate>,
+        frame_status: DFF<FrameStatus>,
         sender: DFF<Bits<8>>,
         /// Words of payload still to come.
         left: DFF<Bits<8>>,
         heard: DFF<Bits<16>>,
         data: Signal<Local, Word>,
         envelope: Signal<Local, Envelope>,
-        verdict: Signal<Local, Fate>,
+        verdict: Signal<Local, FrameStatus>,
         is_trailer: Signal<Local, bool>,
     }
 }
@@ -58,14 +59,14 @@ block! {
 impl Logic for Ingress {
     #[hdl_gen]
     fn update(&mut self) {
-        dff_setup!(self, clock, arrived, beat, index, fate, sender, left, heard);
-        clock!(self, clock, crc, holding);
+        dff_setup!(self, clock, arrived, beat, index, frame_status, sender, left, heard);
+        clock!(self, clock, crc, rx_buffer);
         self.arrived.reset.next = self.reset.val();
         self.index.reset.next = self.reset.val();
-        self.holding.reset.next = self.reset.val();
-        Source::<Beat>::link(&mut self.letters, &mut self.holding.pop);
-        self.congested.next = self.holding.congested.val();
-        self.busy.next = self.arrived.q.val() || self.letters.valid.val();
+        self.rx_buffer.reset.next = self.reset.val();
+        Source::<Beat>::link(&mut self.packets, &mut self.rx_buffer.pop);
+        self.congested.next = self.rx_buffer.congested.val();
+        self.busy.next = self.arrived.q.val() || self.packets.valid.val();
         self.arrived.d.next = self.rx.valid.val();
         self.beat.d.next = self.rx.item.val();
 
@@ -77,16 +78,16 @@ impl Logic for Ingress {
         self.crc.first.next = self.index.q.val() == 0;
         self.is_trailer.next = (self.index.q.val() > 1) && (self.left.q.val() == 0);
 
-        self.verdict.next = self.fate.q.val();
+        self.verdict.next = self.frame_status.q.val();
         if self.index.q.val() == 0 {
-            self.verdict.next = Fate::Foreign;
+            self.verdict.next = FrameStatus::Foreign;
             if (self.envelope.val().to_prefix == self.pause.val().to_prefix)
                 && (self.envelope.val().to_cluster == self.pause.val().to_cluster)
                 && (self.envelope.val().to_node == self.pause.val().to_node)
                 && (self.envelope.val().ether_type == self.pause.val().ether_type)
                 && (self.envelope.val().version == self.pause.val().version)
             {
-                self.verdict.next = Fate::Pause;
+                self.verdict.next = FrameStatus::Pause;
             } else if self.station.val().cluster.any()
                 && (self.envelope.val().to_prefix == self.ours.val().to_prefix)
                 && (self.envelope.val().to_cluster == self.station.val().cluster)
@@ -96,51 +97,52 @@ impl Logic for Ingress {
                 && (self.envelope.val().from_node < self.nodes.val())
                 && (self.envelope.val().ether_type == self.ours.val().ether_type)
             {
-                self.verdict.next = Fate::Sound;
+                self.verdict.next = FrameStatus::Sound;
                 if self.envelope.val().version != self.ours.val().version {
-                    self.verdict.next = Fate::Malformed;
+                    self.verdict.next = FrameStatus::Malformed;
                 }
             }
-        } else if self.fate.q.val() == Fate::Sound {
+        } else if self.frame_status.q.val() == FrameStatus::Sound {
             if self.index.q.val() == 1 {
                 if (bit_cast::<8, 4>(self.measure.header.val().node) != self.sender.q.val())
                     || (self.measure.header.val().origin == Origin::Unknown)
                     || (self.measure.words.val() > self.most_words.val())
                 {
-                    self.verdict.next = Fate::Malformed;
+                    self.verdict.next = FrameStatus::Malformed;
                 }
             } else if self.is_trailer.val()
                 && (!self.beat.q.val().last
                     || (self.data.val().get_bits::<32>(0) != self.crc.value.val()))
             {
-                self.verdict.next = Fate::Malformed;
+                self.verdict.next = FrameStatus::Malformed;
             }
         }
 
-        self.holding.push.valid.next = self.arrived.q.val()
+        self.rx_buffer.push.valid.next = self.arrived.q.val()
             && self.index.q.val().any()
             && !self.is_trailer.val()
-            && (self.fate.q.val() == Fate::Sound);
-        self.holding.push.item.next.data = self.data.val();
-        self.holding.push.item.next.last = (self.index.q.val() > 1) && (self.left.q.val() == 1);
-        if self.holding.push.valid.val() && !self.holding.push.ready.val() {
-            self.verdict.next = Fate::Overflow;
+            && (self.frame_status.q.val() == FrameStatus::Sound);
+        self.rx_buffer.push.item.next.data = self.data.val();
+        self.rx_buffer.push.item.next.last = (self.index.q.val() > 1) && (self.left.q.val() == 1);
+        if self.rx_buffer.push.valid.val() && !self.rx_buffer.push.ready.val() {
+            self.verdict.next = FrameStatus::Overflow;
         }
         if self.beat.q.val().last
             && (self.beat.q.val().error
-                || ((self.verdict.val() == Fate::Sound) && !self.is_trailer.val())
-                || ((self.verdict.val() == Fate::Pause) && (self.index.q.val() < 2)))
+                || ((self.verdict.val() == FrameStatus::Sound) && !self.is_trailer.val())
+                || ((self.verdict.val() == FrameStatus::Pause) && (self.index.q.val() < 2)))
         {
-            self.verdict.next = Fate::Malformed;
+            self.verdict.next = FrameStatus::Malformed;
         }
 
         self.ended.valid.next = self.arrived.q.val() && self.beat.q.val().last;
         self.ended.item.next = self.verdict.val();
         self.quanta.next = self.heard.q.val();
-        self.holding.keep.next = self.ended.valid.val() && (self.verdict.val() == Fate::Sound);
-        self.holding.discard.next = self.ended.valid.val();
+        self.rx_buffer.keep.next =
+            self.ended.valid.val() && (self.verdict.val() == FrameStatus::Sound);
+        self.rx_buffer.discard.next = self.ended.valid.val();
         if self.arrived.q.val() {
-            self.fate.d.next = self.verdict.val();
+            self.frame_status.d.next = self.verdict.val();
             self.sender.d.next = self.envelope.val().from_node;
             self.left.d.next = self.left.q.val() - 1;
             if self.index.q.val() == 1 {

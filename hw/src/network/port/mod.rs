@@ -1,40 +1,19 @@
-//! Between letters and frames.
+//! Between packets and frames.
 //!
 //! ```text
-//! senders ► post ► egress ► MAC ► ingress ► opener ► recipients
+//! senders ► tx_mux ► egress ► MAC ► ingress ► header_parser ► recipients
 //!             └───────────────────────────────▲
 //! ```
 
 mod crc;
 mod egress;
-mod holding;
+mod envelope;
+mod header_parser;
 mod ingress;
-mod opener;
-mod post;
-
-use moneta_abi::network::frame::envelope;
+mod rx_buffer;
+mod tx_mux;
 
 pub use egress::Egress;
-pub use ingress::{Fate, Ingress};
-pub use opener::Opener;
-pub use post::Post;
-
-use crate::prelude::*;
-use crate::wire::wire_struct;
-
-wire_struct! {
-    Envelope {
-        to_prefix: Bits<24> = envelope::TO_PREFIX,
-        to_cluster: Bits<16> = envelope::TO_CLUSTER,
-        to_node: Bits<8> = envelope::TO_NODE,
-        from_prefix: Bits<24> = envelope::FROM_PREFIX,
-        from_cluster: Bits<16> = envelope::FROM_CLUSTER,
-        from_node: Bits<8> = envelope::FROM_NODE,
-        ether_type: Bits<16> = envelope::ETHER_TYPE,
-        version: Bits<16> = envelope::VERSION,
-    }
-}
-
-fn fixed(word: u128) -> Constant<Envelope> {
-    Constant::new(word.to_bits::<128>().into())
-}
+pub use header_parser::HeaderParser;
+pub use ingress::{FrameStatus, Ingress};
+pub use tx_mux::TxMux;

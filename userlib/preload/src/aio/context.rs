@@ -16,7 +16,7 @@ use rustix::thread::futex;
 use super::kernel::{self, Event, Id, Ring};
 use super::lock::Lock;
 use super::posting::{self, MAX_BATCH, Numbered, Source};
-use super::request::{Request, Start};
+use super::request::{AioRequest, Start};
 
 /// While the kernel has requests, a waiting thread looks for direct ones this often.
 const KERNEL_SLICE: Duration = Duration::from_millis(1);
@@ -37,7 +37,7 @@ pub struct Context {
 struct State {
     /// `None` once the context is destroyed.
     ring: Option<&'static Ring>,
-    flights: Flights<Request>,
+    flights: Flights<AioRequest>,
     done: VecDeque<Event>,
     /// Empty between calls.
     batch: Flights<Numbered>,
@@ -82,7 +82,7 @@ impl Context {
     }
 
     /// Returns false if the request must go to the kernel after all.
-    pub fn submit(&self, request: Request) -> bool {
+    pub fn submit(&self, request: AioRequest) -> bool {
         let Some(mut state) = self.state.lock() else { return false };
         let Some(ring) = state.ring else { return false };
         if !std::mem::replace(&mut state.is_mixed, true) {
@@ -113,20 +113,20 @@ impl Context {
     pub unsafe fn run_and_post(
         &self,
         blocks: &[*mut iocb],
-        batch: impl Iterator<Item = Request>,
+        batch: impl Iterator<Item = AioRequest>,
     ) -> Option<(usize, c_int)> {
         let State { ring, batch: flights, source, .. } = &mut *self.state.lock()?;
         *source = source.take().filter(Source::is_open).or_else(Source::new);
         let (source, mut results) = (source.as_mut()?, [0; MAX_BATCH]);
         let count = posting::run(flights, batch.take((*ring)?.room().min(MAX_BATCH)), &mut results);
-        // SAFETY: `Request::new` has found each block writable.
+        // SAFETY: `AioRequest::new` has found each block writable.
         (count > 0).then(|| (count, unsafe { source.post(self.id, &blocks[..count], &results) }))
     }
 
     /// Sees the writes that are in the device to their end. The reads' buffers may be gone.
     pub fn finish_writes(&self) {
         let Some(mut state) = self.state.lock() else { return };
-        while state.flights.requests().any(Request::writes) {
+        while state.flights.requests().any(AioRequest::writes) {
             state.flights.watch().map(|watch| watch.wait(Duration::MAX));
             while let Some((flight, request)) = state.flights.take_ended() {
                 let event = request.writes().then(|| request.land(flight));

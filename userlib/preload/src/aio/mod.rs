@@ -20,30 +20,36 @@ use libc::{iocb, timespec};
 
 pub use pages::forget_pages;
 
-use crate::process;
+use crate::{leaked, process};
 use context::Context;
 use kernel::{Event, Id, Ring};
 use lock::Lock;
 use pages::{Access, is_good};
 use posting::MAX_BATCH;
-use request::Request;
+use request::AioRequest;
 
 /// A process's contexts.
 #[derive(Default)]
-pub struct Contexts {
+struct Contexts {
     each: Lock<Vec<Arc<Context>>>,
     /// Spares `close` the lock in a program that has none.
     any: AtomicBool,
 }
 
+/// `None` until the process has had a use for them, unless `create`.
+fn contexts(create: bool) -> Option<&'static Contexts> {
+    // SAFETY: only this function uses the word.
+    unsafe { leaked::get(process::spare_word(create)?, create.then_some(Contexts::default)) }
+}
+
 /// `None` leaves the call to the kernel.
-fn context(id: Id) -> Option<Arc<Context>> {
-    let contexts = process::contexts(true)?;
+fn context(id: Id, collects_here: fn() -> bool) -> Option<Arc<Context>> {
+    let contexts = contexts(true)?;
     let mut each = contexts.each.lock()?;
     if !each.iter().any(|context| context.id == id) {
         // SAFETY: `destroy` lets go of the ring first.
         let ring = unsafe { Ring::of(id) }?;
-        each.push(Arc::new(Context::new(id, ring, symbols::collects_here())));
+        each.push(Arc::new(Context::new(id, ring, collects_here())));
         contexts.any.store(true, Relaxed);
     }
     each.iter().find(|context| context.id == id).cloned()
@@ -51,13 +57,18 @@ fn context(id: Id) -> Option<Arc<Context>> {
 
 /// # Safety
 /// As for `io_submit`.
-unsafe fn submit(id: Id, count: c_long, list: *mut *mut iocb) -> c_int {
+unsafe fn submit(
+    id: Id,
+    count: c_long,
+    list: *mut *mut iocb,
+    collects_here: fn() -> bool,
+) -> c_int {
     let is_sound = |_: &_| {
         (1..=c_int::MAX.into()).contains(&count) && is_good(list, count as usize, Access::Read)
     };
     // SAFETY: the list's pages are there, and the caller vouches for what is valid now.
     unsafe {
-        let Some(context) = context(id).filter(is_sound) else {
+        let Some(context) = context(id, collects_here).filter(is_sound) else {
             return kernel::submit(id, count, list);
         };
         let (blocks, mut done) = (slice::from_raw_parts(list, count as usize), 0);
@@ -82,8 +93,8 @@ unsafe fn submit(id: Id, count: c_long, list: *mut *mut iocb) -> c_int {
 /// As for `io_submit`.
 unsafe fn submit_some(context: &Context, blocks: &[*mut iocb]) -> (usize, c_int) {
     // SAFETY: the caller vouches for what is valid now.
-    let request = |&block: &*mut iocb| unsafe { Request::new(block) };
-    let needs_posting = |request: &Request| request.signals || !context.collects_here;
+    let request = |&block: &*mut iocb| unsafe { AioRequest::new(block) };
+    let needs_posting = |request: &AioRequest| request.signals || !context.collects_here;
     let count = match request(&blocks[0]) {
         Some(first) if !needs_posting(&first) => {
             if context.submit(first) {
@@ -123,6 +134,7 @@ unsafe fn get_events(
     most: c_long,
     events: *mut Event,
     timeout: *mut timespec,
+    collects_here: fn() -> bool,
 ) -> c_int {
     // SAFETY: the caller vouches for the pointers.
     unsafe {
@@ -130,7 +142,8 @@ unsafe fn get_events(
             && most <= c_int::MAX.into()
             && is_good(events, (most as usize).min(MAX_BATCH), Access::Write)
             && (timeout.is_null() || is_good(timeout, 1, Access::Read));
-        let Some(context) = context(id).filter(|it| is_sound && it.collects_here) else {
+        let Some(context) = context(id, collects_here).filter(|it| is_sound && it.collects_here)
+        else {
             return kernel::get_events(id, least, most, events, timeout);
         };
         let timeout = timeout.as_ref().map(|it| {
@@ -149,7 +162,7 @@ unsafe fn get_events(
 /// As for `io_destroy`: the program may not read the ring afterwards.
 unsafe fn destroy(id: Id) -> c_int {
     let removed = || {
-        let mut each = process::contexts(false)?.each.lock()?;
+        let mut each = contexts(false)?.each.lock()?;
         each.iter().position(|context| context.id == id).map(|index| each.remove(index))
     };
     match removed() {
@@ -170,7 +183,6 @@ pub fn finish_writes() {
 }
 
 fn each_context() -> impl Iterator<Item = Arc<Context>> {
-    let contexts =
-        process::contexts(false).filter(|it| it.any.load(Relaxed) && process::is_owner());
+    let contexts = contexts(false).filter(|it| it.any.load(Relaxed) && process::is_owner());
     (0..).map_while(move |index| contexts?.each.lock()?.get(index).cloned())
 }

@@ -20,7 +20,7 @@ use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 use rustix::process::{Resource, getrlimit};
 
 use super::kernel::{self, Id, PREADV};
-use super::request::{Request, Start};
+use super::request::{AioRequest, Start};
 
 pub const MAX_BATCH: usize = 64;
 /// A stand-in changes the block's opcode, descriptor, buffer, length and offset.
@@ -113,7 +113,7 @@ impl Source {
 }
 
 /// A request, and its place in its batch.
-pub struct Numbered(Request, usize);
+pub struct Numbered(AioRequest, usize);
 
 impl AsFd for Numbered {
     fn as_fd(&self) -> BorrowedFd<'_> {
@@ -124,7 +124,7 @@ impl AsFd for Numbered {
 /// Runs a batch in the device, all at once as far as it can. Returns how many requests it had.
 pub fn run(
     flights: &mut Flights<Numbered>,
-    batch: impl Iterator<Item = Request>,
+    batch: impl Iterator<Item = AioRequest>,
     results: &mut [i64],
 ) -> usize {
     let await_any = |flights: &mut Flights<Numbered>, results: &mut [i64]| {

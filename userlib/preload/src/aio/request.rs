@@ -17,7 +17,7 @@ use crate::process::{explain, with_lease, with_ready_lease};
 use crate::transfer::{Direction, by_kernel, serve};
 
 /// What the kernel would have copied from the program's control block.
-pub struct Request {
+pub struct AioRequest {
     pub fd: c_int,
     direction: Direction,
     /// One buffer, or else a list of this many.
@@ -49,14 +49,14 @@ fn is_anonymous(fd: c_int) -> bool {
             .is_ok_and(|it| it.f_type as u32 == ANON_INODE_FS_MAGIC)
 }
 
-impl AsFd for Request {
+impl AsFd for AioRequest {
     fn as_fd(&self) -> BorrowedFd<'_> {
         // SAFETY: it is not negative, and `close` waits for the descriptor's requests.
         unsafe { BorrowedFd::borrow_raw(self.fd) }
     }
 }
 
-impl Request {
+impl AioRequest {
     /// `None` for what only the kernel can do or judge.
     ///
     /// # Safety

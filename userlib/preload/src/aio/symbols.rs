@@ -127,15 +127,15 @@ macro_rules! export {
 }
 
 export! {
-    io_submit: SUBMIT => |id, count, blocks| super::submit(id, count as _, blocks as _);
-    io_getevents: GET_EVENTS => |id, min, max, events, timeout| super::get_events(id, min as _, max as _, events as _, timeout as _);
+    io_submit: SUBMIT => |id, count, blocks| super::submit(id, count as _, blocks as _, collects_here);
+    io_getevents: GET_EVENTS => |id, min, max, events, timeout| super::get_events(id, min as _, max as _, events as _, timeout as _, collects_here);
     io_destroy: DESTROY => |id| super::destroy(id);
     io_queue_release: RELEASE => |id| super::destroy(id);
 }
 
 /// Whether the program will collect its events from this library. QEMU reads the kernel's ring
 /// instead, and MariaDB makes a raw system call.
-pub fn collects_here() -> bool {
+fn collects_here() -> bool {
     let imports = |function| objects::any(|object| !is_libaio(&object) && names(&object, function));
     // SAFETY: the name is a C string.
     let bound = unsafe { libc::dlsym(libc::RTLD_DEFAULT, GET_EVENTS.name.as_ptr()) };

@@ -1,5 +1,6 @@
 use moneta_abi::counters::ControllerCounter;
-use moneta_abi::media::{Shape, StartGap};
+use moneta_abi::media::Shape;
+use moneta_abi::pcm::StartGap;
 use moneta_image::Image;
 use moneta_sim::port::MemoryPort;
 use moneta_testbench::*;

@@ -1,4 +1,4 @@
-use moneta_sim::tlp::{self, Completion, Request, Tlp};
+use moneta_sim::tlp::{self, Completion, Tlp, TlpRequest};
 use moneta_testbench::*;
 
 const STORE: &[&str] = &["page", "offset", "value"];
@@ -44,12 +44,12 @@ fn stores_loads_and_completions_are_decoded_in_any_mixture() {
             let (page, offset, tag) = (random.u64(..1024), 8 * random.u64(..512), random.u8(..32));
             let address = [0xf000_0000, 0x38_0040_0000][random.usize(..2)] + 4096 * page + offset;
             let request =
-                Request { requester: random.u16(..), tag, address, length: 8, data: None };
+                TlpRequest { requester: random.u16(..), tag, address, length: 8, data: None };
             let packet = match random.u8(..4) {
                 0 => {
                     let value = random.u64(..);
                     stores.push(item!(page = page, offset = offset, value = value));
-                    Tlp::Request(Request { data: Some(value.to_le_bytes().into()), ..request })
+                    Tlp::Request(TlpRequest { data: Some(value.to_le_bytes().into()), ..request })
                 }
                 1 => {
                     let (skipped, length) =
@@ -64,7 +64,7 @@ fn stores_loads_and_completions_are_decoded_in_any_mixture() {
                         whole = whole,
                         supported = supported
                     ));
-                    Tlp::Request(Request { address: address + skipped, length, ..request })
+                    Tlp::Request(TlpRequest { address: address + skipped, length, ..request })
                 }
                 _ => {
                     let (count, later, poisoned) =
@@ -114,8 +114,14 @@ fn a_read_of_nothing_is_served() {
 #[test]
 fn what_is_not_for_the_device_has_no_effect() {
     let write = |address, length| {
-        Tlp::Request(Request { requester: 0, tag: 0, address, length, data: Some(vec![1; length]) })
-            .encode()
+        Tlp::Request(TlpRequest {
+            requester: 0,
+            tag: 0,
+            address,
+            length,
+            data: Some(vec![1; length]),
+        })
+        .encode()
     };
     let mut poisoned = write(0, 8);
     poisoned[0] |= 1 << 14;

@@ -1,4 +1,4 @@
-use moneta_sim::tlp::{Completion, DEVICE_ID, Request, Tlp};
+use moneta_sim::tlp::{Completion, DEVICE_ID, Tlp, TlpRequest};
 use moneta_testbench::*;
 
 fn bench(seed: u64, bus_master: u64) -> Bench {
@@ -41,7 +41,7 @@ fn every_kind_of_packet_is_well_formed_at_either_address_width() {
             );
             let (dwords, tag) = (random_length(&mut random, 128), random.u8(..32));
             let request = |offset, length, tag, data| {
-                Tlp::Request(Request {
+                Tlp::Request(TlpRequest {
                     requester: DEVICE_ID,
                     tag,
                     address: window << 21 | offset,
