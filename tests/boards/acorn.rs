@@ -322,7 +322,7 @@ fn a_reset_of_the_dram_erases_it_and_replays_nothing() {
     assert_eq!(found, [0; 300]);
 }
 
-/// Prints the figures of `docs/fpga.md`.
+/// Prints the figures of `docs/guide/fpga.md`.
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn what_the_card_would_give() {

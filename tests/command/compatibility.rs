@@ -17,8 +17,7 @@ const RELEASE_TO_RECORD: &str = "MONETA_RELEASE_TO_RECORD";
 #[test]
 fn programs_and_images_of_every_release_still_work() {
     if let Some(checkout) = env::var_os(RELEASE_TO_RECORD).map(PathBuf::from) {
-        let manual = ["docs/dev/registers.md", "docs/registers.md"].map(|page| checkout.join(page));
-        let manual = manual.iter().find_map(|page| fs::read_to_string(page).ok()).unwrap();
+        let manual = fs::read_to_string(checkout.join("docs/registers.md")).unwrap();
         let found = interfaces(&checkout.join("target/release/moneta"), &manual);
         found.iter().for_each(|line| println!("interface: {line}"));
     }

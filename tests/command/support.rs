@@ -370,7 +370,7 @@ pub fn become_user(user: u32) {
     assert_eq!(results, [0; 3], "this test switches users, so it needs root");
 }
 
-/// Prints a program's share of direct requests, for docs/compatibility.md, and returns it.
+/// Prints a program's share of direct requests, for docs/guide/compatibility.md, and returns it.
 pub fn direct_share(program: &str, figures: &Value) -> f64 {
     let (direct_reads, direct_writes, kernel_reads, kernel_writes) = paths(figures);
     let (direct, all) =
