@@ -117,7 +117,7 @@ fn add_keys(found: &mut BTreeSet<String>, path: String, value: &Value) {
 fn images_open_whole(release: &Path) {
     let numbers: String = (1..=20_000).map(|number| format!("{number}\n")).collect();
     let place = Place::bare();
-    succeed(place.command("tar", &["-xf"]).arg(release.join("images.tar.gz")));
+    succeed(place.command("tar", &["-xf"]).arg(release.join("images.tar.xz")));
     let moneta = |line: &str| place.moneta(&line.split(' ').collect::<Vec<_>>());
     let file = || fs::read_to_string(place.path("d/numbers")).unwrap();
     let disk = || {
