@@ -1,4 +1,4 @@
-//! JoinOptions and leaving a cluster. A host's membership is its device's supervisor.
+//! Joining and leaving a cluster. A host's membership is its device's supervisor.
 
 use std::time::Duration;
 

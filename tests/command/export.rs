@@ -270,10 +270,12 @@ fn the_map_shows_what_was_written_and_a_trim_gives_the_space_back() {
     const MIB: u64 = 1 << 20;
     let place = raw("600M");
     // The printed URI must survive a name like this one.
-    let export = Exported::at(&place, "a b&c=%41#é?", &["--backend", "model"]);
-    let qemu_io = |line| {
-        succeed(&mut place.command("qemu-io", &["-fraw", "-dunmap", "-c", line, &export.uri]))
-    };
+    let name = "a b&c=%41#é?";
+    let export = Exported::at(&place, name, &["--backend", "model"]);
+    // QEMU 7.2 unescapes a URI twice.
+    std::os::unix::fs::symlink(name, place.path("nbd")).unwrap();
+    let qemu_io =
+        |line| succeed(&mut place.command("qemu-io", &["-fraw", "-dunmap", "-c", line, URI]));
     let data = || -> Vec<(u64, u64)> {
         let map = succeed(&mut place.command("nbdinfo", &["--map", "--json", &export.uri]));
         let map: Vec<serde_json::Value> = serde_json::from_str(&map).unwrap();

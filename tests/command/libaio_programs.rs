@@ -13,6 +13,7 @@ const PRELUDE: &str = r#"
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
@@ -41,12 +42,16 @@ static void check_written(void) {
 "#;
 
 fn run(backend: &str, source: &str) -> Paths {
+    paths(&report(backend, source))
+}
+
+fn report(backend: &str, source: &str) -> serde_json::Value {
     let place = Place::formatted("64M");
     place.compile("program", &format!("{PRELUDE}{source}"), &["-laio", "-pthread"]);
     fs::create_dir(place.path("host")).unwrap();
     succeed(&mut place.command("sh", &["-c", "cd host && ../program"]));
     succeed(&mut place.run_on(backend, &["sh", "-c", "cd d && ../program"]));
-    paths(&place.report())
+    place.report()
 }
 
 #[test]
@@ -114,6 +119,8 @@ int main(void) {
     CHECK(result(block) == -EINVAL);
     block = blocks[1], io_set_eventfd(&block, fd);
     CHECK(result(block) == -EINVAL);
+    io_set_eventfd(&block, epoll_create1(0));
+    CHECK(result(block) == -EINVAL);
     CHECK(pread(fd, block.u.c.buf, 4096, 4096) == 4096 && *(char *)block.u.c.buf == 'o');
 }"#;
     assert!(matches!(run("model", source), (2, 35, _, 0)));
@@ -150,6 +157,35 @@ int main(void) {
     check_written();
 }"#;
     assert_eq!(run("model", source), (32, 21 * 32, 0, 0));
+}
+
+#[test]
+fn a_program_may_collect_by_function_and_by_system_call() {
+    let source = r#"
+int main(void) {
+    start(O_DIRECT);
+    CHECK(io_submit(context, COUNT, list) == COUNT);
+    CHECK(io_getevents(context, 1, 1, events, NULL) == 1);
+    CHECK(syscall(SYS_io_getevents, context, COUNT - 1, COUNT, events, &(struct timespec){60, 0}) == COUNT - 1);
+    CHECK(syscall(SYS_io_getevents, context, 2, 1, events, NULL) == -1 && errno == EINVAL);
+    CHECK(syscall(SYS_io_destroy, context) == 0 && io_submit(context, 1, list) == -EINVAL);
+    check_written();
+}"#;
+    assert_eq!(run("model", source), (32, 64, 0, 0));
+}
+
+#[test]
+fn requests_for_the_kernel_are_counted_under_their_reason() {
+    let source = r#"
+int main(void) {
+    int fd = start(O_DIRECT);
+    blocks[0].aio_rw_flags = 2; /* RWF_DSYNC */
+    CHECK(io_submit(context, 2, list) == 2 && io_getevents(context, 2, 2, events, NULL) == 2);
+    CHECK(fcntl(fd, F_SETFL, O_DIRECT | O_APPEND) == 0);
+    CHECK(io_submit(context, 3, list + 1) == 3 && io_getevents(context, 3, 3, events, NULL) == 3);
+}"#;
+    let reasons = &report("model", source)["kernel_reasons"];
+    assert_eq!((count(reasons, "flags"), count(reasons, "append")), (1, 3), "{reasons}");
 }
 
 #[test]

@@ -120,5 +120,6 @@ int main(int argc, char **argv) {
     // It cannot cope with as much address randomisation as recent kernels use.
     succeed(&mut place.run_on("model", &["setarch", "-R", "./checked"]));
     assert_eq!(paths(&place.report()), (0, 400, 0, 0));
-    refuse(&mut place.run_on("model", &["setarch", "-R", "./checked", "race"]), &["data race"]);
+    let mut racing = place.run_on("model", &["setarch", "-R", "./checked", "race"]);
+    refuse(racing.env("TSAN_OPTIONS", "exitcode=1"), &["data race"]);
 }

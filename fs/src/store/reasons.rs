@@ -29,14 +29,14 @@ impl KernelReason {
     pub fn meaning(self) -> &'static str {
         match self {
             Self::Append => "appended (O_APPEND) beside another writer",
-            Self::PageCache => "on files in the page cache (mmap)",
+            Self::PageCache => "on files in the page cache (mmap, sendfile, splice)",
             Self::Hole => "met a hole",
             Self::SetId => {
                 "on set-ID programs, or ones with capabilities, that are open for writing"
             }
             Self::NoChannel => "from processes that got no channel",
             Self::Uncaught => {
-                "not taken by the library (static and Go programs, io_uring, POSIX AIO, copy_file_range, sendfile)"
+                "not taken by the library (static and Go programs, io_uring, POSIX AIO, copy_file_range)"
             }
             Self::SharedOffset => "at an offset that processes moved at the same time",
             Self::FileSizeLimit => "wrote under a limit on file size (ulimit -f)",

@@ -24,7 +24,7 @@ always @* begin
     end
 
     // The induction needs these too.
-    assert (state <= `Cutting_Offer);
-    if (state != `Cutting_Idle) assert (is_sound(rest));
-    if (state == `Cutting_Offer && rest[142:140] != `Action_Zero) assert (share_length <= rest[63:43]);
+    assert (state <= `Fragmenting_Offer);
+    if (state != `Fragmenting_Idle) assert (is_sound(rest));
+    if (state == `Fragmenting_Offer && rest[142:140] != `Action_Zero) assert (share_length <= rest[63:43]);
 end

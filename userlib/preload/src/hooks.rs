@@ -310,6 +310,7 @@ hooks! {
             libc::SYS_setrlimit => limited(a as c_int, call()),
             libc::SYS_prlimit64 => limited(b as c_int, call()),
             libc::SYS_lseek => seek_from_end(a as c_int, b as off_t, c as c_int).unwrap_or_else(call),
+            libc::SYS_io_getevents | libc::SYS_io_destroy => aio::by_number(number, [a, b, c, d, e]).unwrap_or_else(call),
             libc::SYS_syncfs => sync::array_of(a as c_int, call() as c_int).into(),
             libc::SYS_sync => {
                 let result = call();

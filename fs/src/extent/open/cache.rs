@@ -1,4 +1,4 @@
-//! ExtentStore of which the kernel's page cache holds a part, for a mapping.
+//! Files of which the kernel's page cache holds a part, for a mapping.
 //!
 //! The kernel does not say when a mapping stores to a page, and a write-back that fails reaches
 //! nobody. So a page with no block is given out only while there is room for all such pages. The

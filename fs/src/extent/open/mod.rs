@@ -200,7 +200,7 @@ impl ExtentStore {
         self.exclusively(ino, |volume| volume.settle(ino))
     }
 
-    /// ExtentStore with no name that nobody has open. The kernel is about to let go of them.
+    /// Files with no name that nobody has open. The kernel is about to let go of them.
     fn abandoned(&self) -> Vec<Ino> {
         self.volume.orphans().filter(|ino| !self.open.contains_key(ino)).collect()
     }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use libc::{iocb, timespec};
-use moneta_userlib::internal::Flights;
+use moneta_userlib::internal::{Explanation, Flights};
 use rustix::io::Errno;
 use rustix::thread::futex;
 
@@ -43,6 +43,8 @@ struct State {
     batch: Flights<Numbered>,
     source: Option<Source>,
     in_kernel: usize,
+    /// Why the latest of those went there. It may reach the daemon after `io_submit` has returned.
+    explanation: Option<Explanation>,
     /// Until it has had a request for an array, waits are left wholly to the kernel.
     is_mixed: bool,
     /// The threads in such a wait.
@@ -75,7 +77,7 @@ impl Context {
     pub fn destroy(&self) -> c_int {
         if let Some(mut state) = self.state.lock() {
             while state.await_any() {}
-            (state.ring, state.source) = (None, None);
+            (state.ring, state.source, state.explanation) = (None, None, None);
         }
         self.rouse();
         kernel::destroy(self.id)
@@ -132,6 +134,12 @@ impl Context {
                 let event = request.writes().then(|| request.land(flight));
                 state.done.extend(event);
             }
+        }
+    }
+
+    pub fn keep(&self, explanation: Explanation) {
+        if let Some(mut state) = self.state.lock() {
+            state.explanation = Some(explanation);
         }
     }
 
@@ -234,6 +242,9 @@ impl Context {
         };
         if let Some(mut state) = self.state.lock() {
             state.in_kernel = state.in_kernel.saturating_sub(count.max(0) as usize);
+            if state.in_kernel == 0 && count > 0 {
+                state.explanation = None;
+            }
         }
         count
     }

@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicU32, Ordering::Acquire, Ordering::Relaxed};
 
 use libc::{iocb, timespec};
 
+use crate::next;
+
 /// Names a context. It is the address of the context's ring.
 pub type Id = usize;
 
@@ -82,7 +84,7 @@ fn keeping_errno(call: impl FnOnce() -> c_long) -> c_int {
 /// As for `io_submit`.
 pub unsafe fn submit(context: Id, count: c_long, requests: *mut *mut iocb) -> c_int {
     // SAFETY: the caller vouches for the requests.
-    keeping_errno(|| unsafe { libc::syscall(libc::SYS_io_submit, context, count, requests) })
+    keeping_errno(|| unsafe { next::syscall(libc::SYS_io_submit, context, count as _, requests as _, 0, 0, 0) })
 }
 
 /// # Safety
@@ -96,11 +98,11 @@ pub unsafe fn get_events(
 ) -> c_int {
     // SAFETY: the caller vouches for the pointers.
     keeping_errno(|| unsafe {
-        libc::syscall(libc::SYS_io_getevents, context, least, most, events, timeout)
+        next::syscall(libc::SYS_io_getevents, context, least as _, most as _, events as _, timeout as _, 0)
     })
 }
 
 pub fn destroy(context: Id) -> c_int {
     // SAFETY: the kernel checks the name.
-    keeping_errno(|| unsafe { libc::syscall(libc::SYS_io_destroy, context) })
+    keeping_errno(|| unsafe { next::syscall(libc::SYS_io_destroy, context, 0, 0, 0, 0, 0) })
 }

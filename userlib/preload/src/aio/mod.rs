@@ -17,6 +17,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use libc::{iocb, timespec};
+use moneta_abi::memory::FallbackReason;
 
 pub use pages::forget_pages;
 
@@ -95,26 +96,34 @@ unsafe fn submit_some(context: &Context, blocks: &[*mut iocb]) -> (usize, c_int)
     // SAFETY: the caller vouches for what is valid now.
     let request = |&block: &*mut iocb| unsafe { AioRequest::new(block) };
     let needs_posting = |request: &AioRequest| request.signals || !context.collects_here;
-    let count = match request(&blocks[0]) {
-        Some(first) if !needs_posting(&first) => {
+    let unsure = |request: &AioRequest| Some((request.fd, FallbackReason::Unsure));
+    let (count, refusal) = match request(&blocks[0]) {
+        Ok(first) if !needs_posting(&first) => {
+            let refusal = unsure(&first);
             if context.submit(first) {
                 return (1, 1);
             }
-            1
+            (1, refusal)
         }
-        Some(_) => {
+        Ok(first) => {
             let is_new = |&(index, block): &(usize, &*mut iocb)| !blocks[..index].contains(block);
             let batch = blocks.iter().enumerate().take_while(is_new).map_while(|(_, block)| {
-                request(block).filter(|it| needs_posting(it) && posting::can_post(it.bytes()))
+                request(block).ok().filter(|it| needs_posting(it) && posting::can_post(it.bytes()))
             });
             // SAFETY: the batch ends before a block that comes again.
             if let Some((count, accepted)) = unsafe { context.run_and_post(blocks, batch) } {
                 return given(context, count, accepted);
             }
-            1
+            (1, unsure(&first))
         }
-        None => 1 + blocks[1..].iter().take_while(|block| request(block).is_none()).count(),
+        Err(refusal) => {
+            let is_alike = |block: &&*mut iocb| request(block).err() == Some(refusal);
+            (1 + blocks[1..].iter().take_while(is_alike).count(), refusal)
+        }
     };
+    if let Some(explanation) = refusal.and_then(|(fd, reason)| process::explain(fd, reason)) {
+        context.keep(explanation);
+    }
     // SAFETY: the kernel checks the blocks.
     given(context, count, unsafe {
         kernel::submit(context.id, count as c_long, blocks.as_ptr().cast_mut())
@@ -169,6 +178,27 @@ unsafe fn destroy(id: Id) -> c_int {
         Some(context) => context.destroy(),
         None => kernel::destroy(id),
     }
+}
+
+/// `io_getevents` or `io_destroy` by way of libc's `syscall`, which returns -1 and sets `errno`. A
+/// program may mix those with `libaio`'s functions.
+///
+/// # Safety
+/// As for the system call.
+pub unsafe fn by_number(number: c_long, [id, a, b, c, d]: [usize; 5]) -> Option<c_long> {
+    contexts(false)?.each.lock()?.iter().find(|context| context.id == id)?;
+    // SAFETY: the caller vouches for the arguments.
+    let result = unsafe {
+        match number {
+            libc::SYS_io_destroy => destroy(id),
+            _ => get_events(id, a as _, b as _, c as _, d as _, || false),
+        }
+    };
+    if result < 0 {
+        // SAFETY: this is the thread's own errno.
+        unsafe { libc::__errno_location().write(-result) };
+    }
+    Some(result.max(-1).into())
 }
 
 /// The kernel would keep a closed file open for its requests. Here they must end first.

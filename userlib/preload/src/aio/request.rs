@@ -1,13 +1,16 @@
 //! One `libaio` read or write, from its start in the device to its event.
 
-use std::ffi::{c_int, c_void};
+use std::ffi::{CStr, c_int, c_void};
+use std::io::Write;
 use std::mem::offset_of;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::slice;
 
 use libc::{iocb, iovec};
 use moneta_abi::Operation;
+use moneta_abi::memory::FallbackReason;
 use moneta_userlib::internal::{Fallback, Flight, Identity};
+use rustix::fs::{CWD, readlinkat_raw};
 use rustix::io::Errno;
 
 use super::kernel::{Event, PREAD, PREADV, PWRITE, PWRITEV, SIGNALS_EVENTFD};
@@ -40,13 +43,15 @@ pub enum Start {
     AtOnce,
 }
 
-/// Whether a descriptor is of the kind that an eventfd is.
-fn is_anonymous(fd: c_int) -> bool {
-    const ANON_INODE_FS_MAGIC: u32 = 0x0904_1934;
-    // SAFETY: the descriptor is not negative, and a closed one only fails.
-    fd >= 0
-        && rustix::fs::fstatfs(unsafe { BorrowedFd::borrow_raw(fd) })
-            .is_ok_and(|it| it.f_type as u32 == ANON_INODE_FS_MAGIC)
+/// Why a request is the kernel's, and for which descriptor, unless it is malformed or not for an array.
+pub type Refusal = Option<(c_int, FallbackReason)>;
+
+/// An epoll or a timer descriptor has the same inode as an eventfd, so only the name tells them apart.
+fn is_eventfd(fd: c_int) -> bool {
+    let (mut path, mut target) = ([0; 48], [0; 32]);
+    write!(&mut path[..], "/proc/thread-self/fd/{fd}").ok();
+    let path = CStr::from_bytes_until_nul(&path).unwrap_or_default();
+    readlinkat_raw(CWD, path, &mut target).is_ok_and(|it| target[..it] == *b"anon_inode:[eventfd]")
 }
 
 impl AsFd for AioRequest {
@@ -57,19 +62,19 @@ impl AsFd for AioRequest {
 }
 
 impl AioRequest {
-    /// `None` for what only the kernel can do or judge.
+    /// Fails for what only the kernel can do or judge.
     ///
     /// # Safety
     /// As for `io_submit`: buffers that are valid now stay so until the event is collected.
-    pub unsafe fn new(block: *const iocb) -> Option<Self> {
+    pub unsafe fn new(block: *const iocb) -> Result<Self, Refusal> {
         // SAFETY: its pages are there. The kernel would write to it too.
-        let asked = is_good(block, 1, Access::Write).then(|| unsafe { &*block })?;
+        let asked = is_good(block, 1, Access::Write).then(|| unsafe { &*block }).ok_or(None)?;
         let (direction, is_list) = match asked.aio_lio_opcode {
             PREAD => (Direction::Read, false),
             PWRITE => (Direction::Write, false),
             PREADV => (Direction::Read, true),
             PWRITEV => (Direction::Write, true),
-            _ => return None,
+            _ => return Err(None),
         };
         // SAFETY: `aio_reserved2`, which the `libc` crate hides, follows the offset.
         let reserved =
@@ -78,12 +83,14 @@ impl AioRequest {
         let most = if is_list { libc::UIO_MAXIOV as u64 } else { c_int::MAX as u64 };
         let is_plain = asked.aio_flags & !SIGNALS_EVENTFD == 0
             && reserved == 0
-            && asked.aio_rw_flags == 0
             && asked.aio_buf != 0
             && (1..=most).contains(&asked.aio_nbytes)
             && (0..i64::MAX - i64::from(c_int::MAX)).contains(&asked.aio_offset)
             && descriptors::known(fd) != Known::Elsewhere;
-        let mut request = is_plain.then_some(Self {
+        if !is_plain {
+            return Err(None);
+        }
+        let mut request = Self {
             fd,
             direction,
             is_list,
@@ -94,16 +101,22 @@ impl AioRequest {
             file: None,
             signals: asked.aio_flags == SIGNALS_EVENTFD,
             is_buffered: false,
-        })?;
+        };
         let file = with_lease(request.as_fd(), |lease| {
             lease.admit(request.as_fd(), direction == Direction::Write)?;
+            if asked.aio_rw_flags & !libc::RWF_HIPRI != 0 {
+                return Err(Fallback::Kernel(FallbackReason::Flags));
+            }
             Ok((Some(lease.identity(request.as_fd())?), !lease.has_o_direct()))
         });
-        (request.file, request.is_buffered) = file.ok()?;
+        (request.file, request.is_buffered) = file.map_err(|fallback| match fallback {
+            Fallback::Kernel(reason) => Some((fd, reason)),
+            _ => None,
+        })?;
         // The kernel would refuse a bad eventfd before it wrote anything.
         let is_refused =
-            request.writes() && request.signals && !is_anonymous(asked.aio_resfd as c_int);
-        (!is_refused && request.has_good_buffers()).then_some(request)
+            request.writes() && request.signals && !is_eventfd(asked.aio_resfd as c_int);
+        (!is_refused && request.has_good_buffers()).then_some(request).ok_or(Some((fd, FallbackReason::Unsure)))
     }
 
     fn has_good_buffers(&self) -> bool {
