@@ -19,7 +19,8 @@ fn every_link_leads_somewhere() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let folders = ["", "docs", "docs/guide"].map(|folder| fs::read_dir(root.join(folder)).unwrap());
     let files = folders.into_iter().flatten().map(|entry| entry.unwrap().path());
-    let pages: Vec<PathBuf> = files.filter(|it| it.extension().is_some_and(|it| it == "md")).collect();
+    let pages: Vec<PathBuf> =
+        files.filter(|it| it.extension().is_some_and(|it| it == "md")).collect();
     let (mut links, mut broken) = (0, Vec::new());
     for page in &pages {
         let text = fs::read_to_string(page).unwrap();
@@ -28,7 +29,8 @@ fn every_link_leads_somewhere() {
             let (file, anchor) = target.split_once('#').unwrap_or((target, ""));
             let file = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
             links += 1;
-            if !file.exists() || !anchor.is_empty() && !anchors(&file).iter().any(|it| it == anchor) {
+            if !file.exists() || !anchor.is_empty() && !anchors(&file).iter().any(|it| it == anchor)
+            {
                 broken.push(format!("{}: {target}", page.display()));
             }
         }

@@ -1,4 +1,4 @@
-//! The cluster's targets, in simulated time on the reference link and switch.
+//! The cluster's published figures, in simulated time on the reference link and switch.
 
 use moneta_bench::Pattern::{self, RandRead, RandRw, RandWrite};
 use moneta_bench::Placement::{self, Local, Remote, Uniform};
@@ -44,14 +44,16 @@ fn run(spread: Spread, rw: Pattern, iodepth: usize, ops: u64) -> Report {
     run_on(false, spread, Job { rw, bs: 4096, iodepth, channels: 1 }, ops)
 }
 
+fn median_us(report: &Report) -> String {
+    format!("{:.2}", report.latency_ns.p50 as f64 / 1e3)
+}
+
 #[test]
-fn remote_latency() {
-    for spread in [jumbo(2, Remote), Spread::new(2, Remote)] {
-        // Both flights and the data's time on the wire, and the PCIe link's round trips.
-        for (rw, limit, target) in [(RandRead, 6100, 12_000), (RandWrite, 7000, 13_000)] {
-            let latency = run(spread, rw, 1, 40).latency_ns;
-            assert!(limit <= latency.p50 && latency.p99 <= target);
-        }
+fn remote_latencies_are_exact() {
+    for (spread, expected) in
+        [(jumbo(2, Remote), ["11.11", "9.64"]), (Spread::new(2, Remote), ["8.89", "9.05"])]
+    {
+        assert_eq!([RandRead, RandWrite].map(|rw| median_us(&run(spread, rw, 1, 40))), expected);
     }
 }
 
@@ -67,14 +69,14 @@ fn mirroring_adds_at_most_six_microseconds_to_a_local_write() {
 #[test]
 fn remote_reads_fill_the_wire() {
     let each = run(jumbo(2, Remote), RandRead, 32, 1000).bytes_per_second / 2.0;
-    assert!((0.9 * WIRE..=READ_LIMIT).contains(&each));
+    assert!((0.92 * WIRE..=READ_LIMIT).contains(&each));
 }
 
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn eight_nodes_read_nine_gigabytes_a_second() {
     let total = run(jumbo(8, Uniform), RandRead, 32, 8000).bytes_per_second;
-    assert!((9e9..=8.0 * 8.0 / 7.0 * READ_LIMIT).contains(&total));
+    assert!((9.4e9..=8.0 * 8.0 / 7.0 * READ_LIMIT).contains(&total));
 }
 
 #[test]
@@ -84,21 +86,27 @@ fn data_stays_right_with_one_frame_in_a_hundred_lost() {
     assert!(run(spread, RandRw, 16, 100).cluster.unwrap().retransmissions > 0);
 }
 
+fn check_local(rw: Pattern, bs: u64, latency_us: &str, thousands_a_second: &str) {
+    let load = |iodepth, channels, ops| {
+        run_on(false, jumbo(1, Local), Job { rw, bs, iodepth, channels }, ops)
+    };
+    assert_eq!(median_us(&load(1, 1, 100)), latency_us);
+    let iops = load(64, 4, if bs == 512 { 3000 } else { 1200 }).iops;
+    assert_eq!(format!("{:.1}", iops / 1e3), thousands_a_second);
+}
+
 #[test]
-fn the_local_targets_hold_with_the_network_built_in() {
-    for (rw, bs, latency_ns, rate) in [
-        (RandRead, 4096, 4000, 396e3),
-        (RandWrite, 4096, 5000, 398e3),
-        (RandRw, 4096, 5000, 700e3),
-        (RandRead, 512, 1600, 2.8e6),
-        (RandWrite, 512, 2700, 2.8e6),
-    ] {
-        let load = |iodepth, channels, ops| {
-            run_on(false, jumbo(1, Local), Job { rw, bs, iodepth, channels }, ops)
-        };
-        assert!(load(1, 1, 100).latency_ns.p99 <= latency_ns);
-        assert!(load(64, 4, if bs == 512 { 3000 } else { 1200 }).iops >= rate);
-    }
+fn the_network_costs_local_requests_next_to_nothing() {
+    check_local(RandRw, 4096, "3.71", "778.9");
+}
+
+#[test]
+#[ignore = "long: run by scripts/test --full"]
+fn the_network_costs_next_to_nothing_in_each_direction_and_size() {
+    check_local(RandRead, 4096, "3.69", "407.5");
+    check_local(RandWrite, 4096, "4.62", "418.3");
+    check_local(RandRead, 512, "1.56", "3115.9");
+    check_local(RandWrite, 512, "2.54", "3184.6");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The performance targets, in simulated time on the reference link. Cycle counts are exact, so these
+//! The published figures, in simulated time on the reference link. Cycle counts are exact, so these
 //! do not depend on the machine. A result beyond the link's limit would be a fault in its model.
 
 use moneta_bench::Pattern::{self, RandRead, RandRw, RandWrite};
@@ -38,32 +38,48 @@ fn run(workload: Workload) -> Report {
     run_with(workload, &Media::default())
 }
 
-#[test]
-fn latency_with_a_thousand_extents() {
-    for (rw, bs, limit, target) in [
-        (RandRead, 4096, 3310, 4000),
-        (RandWrite, 4096, 4260, 5000),
-        (RandRead, 512, 1180, 1600),
-        (RandWrite, 512, 2190, 2700),
-    ] {
-        let report = run(load(rw, bs, 1, 1, 200));
+/// Medians in microseconds.
+fn check_latencies(ops: u64, expected: [&str; 4]) {
+    let loads = [(RandRead, 4096), (RandWrite, 4096), (RandRead, 512), (RandWrite, 512)];
+    let medians = loads.map(|(rw, bs)| {
+        let report = run(load(rw, bs, 1, 1, ops));
         assert_eq!(report.extents, 1000);
-        assert!(limit <= report.latency_ns.p50 && report.latency_ns.p99 <= target);
+        assert!(report.latency_ns.p99 <= report.latency_ns.p50 + 50);
         assert!(report.permission_check_ns <= 130.0 && report.late_rows == 0);
-    }
+        format!("{:.2}", report.latency_ns.p50 as f64 / 1e3)
+    });
+    assert_eq!(medians, expected);
+}
+
+/// Thousands of requests a second, with four channels at depth 64.
+fn check_rates(ops: [u64; 5], expected: [&str; 5]) {
+    let loads = [
+        (RandRead, 4096, READ_4K_LIMIT),
+        (RandWrite, 4096, WRITE_4K_LIMIT),
+        (RandRw, 4096, MIXED_4K_LIMIT),
+        (RandRead, 512, READ_512_LIMIT),
+        (RandWrite, 512, WRITE_512_LIMIT),
+    ];
+    let rates = loads.into_iter().zip(ops).map(|((rw, bs, limit), ops)| {
+        let iops = run(load(rw, bs, 64, 4, ops)).iops;
+        assert!(iops <= limit);
+        format!("{:.1}", iops / 1e3)
+    });
+    assert_eq!(rates.collect::<Vec<_>>(), expected);
+}
+
+/// Filling and draining the queues weighs more in these than in the published runs.
+#[test]
+fn the_figures_of_short_runs_are_exact() {
+    check_latencies(200, ["3.67", "4.59", "1.54", "2.52"]);
+    check_rates([600, 600, 1500, 3000, 3000], ["407.4", "418.0", "780.0", "3119.1", "3187.9"]);
 }
 
 #[test]
-fn rate_with_four_channels_at_depth_64() {
-    for (rw, bs, ops, target, limit) in [
-        (RandRead, 4096, 600, 396e3, READ_4K_LIMIT),
-        (RandWrite, 4096, 600, 398e3, WRITE_4K_LIMIT),
-        (RandRw, 4096, 1500, 700e3, MIXED_4K_LIMIT),
-        (RandRead, 512, 3000, 2.8e6, READ_512_LIMIT),
-        (RandWrite, 512, 3000, 2.8e6, WRITE_512_LIMIT),
-    ] {
-        assert!((target..=limit).contains(&run(load(rw, bs, 64, 4, ops)).iops));
-    }
+#[ignore = "long: run by scripts/test --full"]
+fn the_published_figures_are_exact() {
+    check_latencies(1000, ["3.67", "4.60", "1.54", "2.53"]);
+    check_rates([10_000; 5], ["408.4", "419.4", "781.1", "3123.2", "3198.0"]);
 }
 
 fn check_1023_channels(bs: u64) {
@@ -119,15 +135,22 @@ fn a_flood_leaves_a_neighbour_under_50_microseconds() {
     }
 }
 
+fn check_slow_media(rw: Pattern, limit: f64, ns: u32) {
+    let media = Media::new("slow", ns.into(), ns.into()).unwrap();
+    assert!(run_with(load(rw, 4096, 64, 4, 800), &media).iops > 0.98 * limit);
+}
+
 #[test]
 fn slow_media_hides_behind_the_link() {
-    for (rw, limit) in
-        [(RandRead, READ_4K_LIMIT), (RandWrite, WRITE_4K_LIMIT), (RandRw, MIXED_4K_LIMIT)]
-    {
-        for (ns, share) in [(1000, 0.95), (4000, 0.80)] {
-            let media = Media::new("slow", ns.into(), ns.into()).unwrap();
-            assert!(run_with(load(rw, 4096, 64, 4, 800), &media).iops > share * limit);
-        }
+    check_slow_media(RandRw, MIXED_4K_LIMIT, 4000);
+}
+
+#[test]
+#[ignore = "long: run by scripts/test --full"]
+fn slow_media_hides_behind_the_link_in_each_direction() {
+    for ns in [1000, 4000] {
+        check_slow_media(RandRead, READ_4K_LIMIT, ns);
+        check_slow_media(RandWrite, WRITE_4K_LIMIT, ns);
     }
 }
 
@@ -140,7 +163,7 @@ fn wear_levelling_costs_under_one_percent_and_little_rate() {
             .iter()
             .all(|share| (0.005..0.01).contains(share))
     );
-    assert!(report.iops >= 398e3);
+    assert!(report.iops >= 419e3);
 }
 
 fn over_extents(extents: usize, adjacent: bool, rw: Pattern, ops: u64) -> Report {

@@ -60,6 +60,8 @@ impl Backlog {
 pub struct Timing {
     doorbells: Ticks,
     down: Ticks,
+    /// When the host has each fetch's completions ready, and when it has sent them.
+    completions: VecDeque<(Ticks, Ticks)>,
     up: Ticks,
     walker: Ticks,
     sender: Ticks,
@@ -77,8 +79,17 @@ fn slip_in(wire: &mut Ticks, now: Ticks, bytes: Ticks) {
 }
 
 impl Timing {
+    /// Has doorbells wait for the completions that the host has queued by `now`.
+    fn queue_completions(&mut self, now: Ticks) {
+        while let Some(&(_, sent)) = self.completions.front().filter(|(ready, _)| *ready <= now) {
+            self.doorbells = self.doorbells.max(sent);
+            self.completions.pop_front();
+        }
+    }
+
     /// When a doorbell reaches the device.
     pub fn doorbell(&mut self, now: Ticks) -> Ticks {
+        self.queue_completions(now);
         slip_in(&mut self.down, now, SMALL_WRITE);
         self.doorbells = self.doorbells.max(now) + SMALL_WRITE;
         self.doorbells + FLIGHT
@@ -136,8 +147,11 @@ impl Timing {
             let packets = pieces(start, segment.length, PAYLOAD_BYTES);
             let bytes = pieces(start, segment.length, WORD_BYTES) * WORD_BYTES
                 + packets * COMPLETION_OVERHEAD;
-            let sent = self.down.max(now + TO_REQUEST + REQUEST_OVERHEAD + FLIGHT + HOST_MEMORY);
+            let ready = now + TO_REQUEST + REQUEST_OVERHEAD + FLIGHT + HOST_MEMORY;
+            let sent = self.down.max(ready);
             self.down = sent + bytes;
+            self.queue_completions(now);
+            self.completions.push_back((ready, self.down));
             (first, last) =
                 (sent + bytes / packets + FLIGHT + TO_RING, self.down + FLIGHT + TO_RING);
         }

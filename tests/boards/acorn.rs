@@ -274,6 +274,7 @@ fn the_driver_runs_it(board: &str, channels: usize, seed: u64) {
 }
 
 #[test]
+#[ignore = "long: run by scripts/test --full"]
 fn the_driver_runs_the_cle_101() {
     the_driver_runs_it("cle-101", 256, 14);
 }
@@ -286,6 +287,7 @@ fn the_driver_runs_the_cle_215() {
 }
 
 #[test]
+#[ignore = "long: run by scripts/test --full"]
 fn the_memory_outlasts_a_reset_of_the_link() {
     let card = card("cle-101", None);
     open(&card).write(5, b"kept").unwrap();

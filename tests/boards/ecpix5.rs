@@ -138,6 +138,7 @@ impl Node for Target {
 }
 
 #[test]
+#[ignore = "long: run by scripts/test --full"]
 fn a_network_card_formats_it_and_keeps_data_on_it() {
     let member = |(name, bytes): (&str, u64)| Member { name: name.into(), bytes };
     let mut cluster = Cluster::new(1, [("host", 0), ("board", 7 << 20)].map(member).into());

@@ -1,7 +1,6 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::Mutex;
 
 use moneta_driver::Device;
 use moneta_hw::{Design, Port};
@@ -35,8 +34,10 @@ pub fn python(script: &str) -> Command {
 
 /// A board as `simulated.py` makes it, with seeded rubbish in every memory.
 pub fn simulated(board: &str, seed: u64) -> Model {
-    static COMPILING: Mutex<()> = Mutex::new(());
-    let (_alone, folder) = (COMPILING.lock(), folder(board));
+    let folder = folder(board);
+    // Other tests' processes may want the same board.
+    let compiling = fs::File::create(folder.join("lock")).unwrap();
+    compiling.lock().unwrap();
     succeed(python("simulated.py").arg(board).arg(&folder));
     // LiteX puts the time in comments.
     let text = fs::read_to_string(folder.join("board.v")).unwrap();

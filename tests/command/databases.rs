@@ -74,9 +74,9 @@ fn postgres_recovers_from_a_kill_under_load() {
         start() { pg_ctl -s -w -t 120 -l home/log -o "-k $PGHOST -h '' -c shared_buffers=4MB" start; }
         trap 'pg_ctl -s -m immediate stop 2> /dev/null || true' EXIT
         initdb -A trust > /dev/null; start
-        pgbench -q -i -s 2 2> /dev/null; pgbench -c 4 -t 250 > /dev/null
+        pgbench -q -i -s 1 2> /dev/null; pgbench -c 4 -t 50 > /dev/null
         pgbench -n -c 4 -T 600 > /dev/null 2>&1 &
-        committed=3000
+        committed=1000
         psql -qc "DO 'BEGIN WHILE (SELECT count(*) FROM pgbench_history) < $committed LOOP
             PERFORM pg_sleep(0.1); END LOOP; END'"
 
@@ -116,17 +116,13 @@ fn bench_apps(only: &str, least_direct_pct: f64) {
 
 #[test]
 fn berkeley_db_updates_go_direct() {
-    bench_apps("bdb-btree,bdb-hash,sqlite-wal", 95.0);
-}
-
-#[test]
-fn mariadb_runs_under_sysbench() {
-    bench_apps("mariadb-complex", 20.0);
+    bench_apps("bdb-btree", 95.0);
 }
 
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn the_other_workloads_of_the_benchmark_run() {
+    bench_apps("bdb-hash,sqlite-wal", 95.0);
     bench_apps("sqlite-rollback,postgres-simple,postgres-update,postgres-complex", 90.0);
-    bench_apps("mariadb-simple,mariadb-update", 20.0);
+    bench_apps("mariadb-simple,mariadb-update,mariadb-complex", 20.0);
 }

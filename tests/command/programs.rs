@@ -5,12 +5,13 @@ use std::os::unix::fs::FileExt;
 
 use crate::support::*;
 
-fn fio(backend: &str, size: &str) {
+const ENGINES: &[&str] =
+    &["sync", "psync", "vsync", "pvsync", "pvsync2", "libaio", "mmap", "posixaio", "io_uring"];
+
+fn fio(backend: &str, size: &str, engines: &[&str]) {
     let place = Place::formatted("256M");
     let daemon = place.serve_with(&["--backend", backend]);
-    for engine in
-        ["sync", "psync", "vsync", "pvsync", "pvsync2", "libaio", "mmap", "posixaio", "io_uring"]
-    {
+    for &engine in engines {
         for job in [
             "--bsrange=600-40000 --bs_unaligned --numjobs=2",
             "--bs=16k --numjobs=3 --fallocate=none",
@@ -30,12 +31,18 @@ fn fio(backend: &str, size: &str) {
 
 #[test]
 fn fio_verifies_its_data_with_every_engine_on_the_model() {
-    fio("model", "2m");
+    fio("model", "2m", ENGINES);
 }
 
 #[test]
+fn fio_verifies_its_data_on_the_gateware() {
+    fio("rtl", "96k", &["psync", "libaio", "mmap"]);
+}
+
+#[test]
+#[ignore = "long: run by scripts/test --full"]
 fn fio_verifies_its_data_with_every_engine_on_the_gateware() {
-    fio("rtl", "96k");
+    fio("rtl", "96k", ENGINES);
 }
 
 /// Every kind of operation is on. Those that fill the page cache have the weight `cached`.

@@ -127,7 +127,7 @@ impl Place {
         self
     }
 
-    /// Written here, it could stay open in another test's new child, and refuse to run meanwhile.
+    /// Written here, it could stay open in another thread's new child, and refuse to run meanwhile.
     pub fn copy_program(&self, from: impl AsRef<Path>, to: &str) {
         succeed(Command::new("cp").arg(from.as_ref()).arg(self.path(to)));
     }

@@ -20,7 +20,7 @@ fn in_guest(place: &Place, options: &[&str], command: &[&str]) -> Command {
     guest
 }
 
-fn checks(place: &Place, options: &[&str]) {
+fn checks(place: &Place, options: &[&str], rows: usize) {
     fs::copy(format!("{SOURCE}/verilator-sim/guest/inside/checks"), place.path("checks")).unwrap();
     let said =
         succeed(&mut in_guest(place, &["--neighbour"], &[&["bash", "checks"], options].concat()));
@@ -31,19 +31,19 @@ fn checks(place: &Place, options: &[&str]) {
     assert_eq!(succeed(&mut place.moneta(&["check", "a.img"])).lines().count(), 1);
     let verify = "cd d; md5sum --check --quiet ../sums; find . -type f | wc -l; sqlite3 1002/t.db 'SELECT count(*) FROM t'";
     let files = fs::read_to_string(place.path("sums")).unwrap().lines().count();
-    assert_eq!(succeed(&mut place.run(&["sh", "-ec", verify])), format!("{files}\n300\n"));
+    assert_eq!(succeed(&mut place.run(&["sh", "-ec", verify])), format!("{files}\n{rows}\n"));
 }
 
 #[test]
 fn two_users_run_programs_on_a_board_and_its_saved_image_works_on_the_simulator() {
-    checks(&Place::bare(), &[]);
+    checks(&Place::bare(), &[], 100);
 }
 
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn a_board_keeps_its_data_through_a_killed_daemon_a_failed_save_and_a_lost_link() {
     let place = Place::bare();
-    checks(&place, &["--long"]);
+    checks(&place, &["--long"], 300);
     let (sums, image) = (
         fs::read(place.path("sums")).unwrap(),
         moneta_image::Image::open(&place.path("raw.img")).unwrap(),

@@ -8,16 +8,26 @@ use crate::load::Load;
 use crate::rig::{Kind, Rig, TIMEOUT};
 
 crate::on_both!(
-    losing_any_node_loses_nothing_and_it_is_resynchronised,
+    losing_a_node_loses_nothing_and_it_is_resynchronised,
     a_returning_node_serves_no_read_until_it_is_current,
     the_smaller_side_of_a_split_gets_errors,
     without_a_mirror_only_the_lost_nodes_data_fails,
 );
 
-fn losing_any_node_loses_nothing_and_it_is_resynchronised(kind: Kind) {
+fn losing_a_node_loses_nothing_and_it_is_resynchronised(kind: Kind) {
+    lose_in_turn(kind, if matches!(kind, Kind::Rtl) { 1 } else { 3 });
+}
+
+#[test]
+#[ignore = "long: run by scripts/test --full"]
+fn the_gateware_outlives_each_node_in_turn() {
+    lose_in_turn(Kind::Rtl, 3);
+}
+
+fn lose_in_turn(kind: Kind, nodes: usize) {
     let mut rig = Rig::plan(kind, &[1, 2, 1], 1).mirrored().start(&[0, 2]);
     let mut load = Load::new(&rig, 1);
-    for node in 0..3 {
+    for node in 0..nodes {
         load.run(&mut rig, 20);
         let failed = load.failed.clone();
         if node == 1 {

@@ -60,7 +60,9 @@ pub fn design(name: &str, mut block: impl Block) -> Result<Design, ElaborationEr
 /// RustHDL prints a constant's name and never declares it. This declares those that a module uses.
 fn with_operands(module: &str) -> String {
     let words = || module.split(|it: char| !it.is_alphanumeric() && !"_$".contains(it));
-    let used = OPERANDS.iter().filter(|(name, _)| module.contains(name) && words().any(|word| word == *name));
+    let used = OPERANDS
+        .iter()
+        .filter(|(name, _)| module.contains(name) && words().any(|word| word == *name));
     let declarations: String =
         used.map(|(name, value)| format!("    localparam {name} = 32'd{value};\n")).collect();
     module.replacen(");\n", &format!(");\n{declarations}"), 1)

@@ -7,13 +7,23 @@ mod prover;
 
 use prover::{Method, Proof};
 
+/// What a batch holds is left free, so the table may hold anything.
+fn protection() -> Proof {
+    Proof::new("protection", Method::Induction { steps: 5 })
+        .leaving_free("updater$entries$items$cells")
+}
+
 #[test]
 fn a_request_passes_only_under_a_node_of_its_tree_and_every_walk_ends() {
-    // What a batch holds is left free, so the table may hold anything.
-    let proof = Proof::new("protection", Method::Induction { steps: 5 })
-        .leaving_free("updater$entries$items$cells");
+    let proof = protection();
     proof.holds();
     proof.fails_with("walker", "covered = request", " <= ", " >= ");
+}
+
+#[test]
+#[ignore = "long: run by scripts/test --full"]
+fn the_protection_proof_finds_other_faults() {
+    let proof = protection();
     proof.fails_with("walker", "if (~allowed)", "~allowed", "0");
     proof.fails_with("walker", "max_depth)", "(depth$q != max_depth)", "1");
     proof.fails_with("updater", "writes$enter$valid = ", "~walking", "1");
@@ -36,6 +46,7 @@ fn a_request_carries_its_own_channels_window() {
 }
 
 #[test]
+#[ignore = "long: run by scripts/test --full"]
 fn the_scheduler_moves_only_a_requests_own_bytes() {
     let proof = Proof::new("scheduler", Method::Induction { steps: 2 }).leaving_free("*$cells");
     proof.holds();

@@ -17,6 +17,8 @@ struct Controller {
     banks: [Ticks; BANKS],
     /// Until when its being busy has been counted.
     counted: Ticks,
+    /// How long the gap move takes that will follow the next write.
+    gap_move: Ticks,
 }
 
 #[derive(Default)]
@@ -40,7 +42,7 @@ impl Banks {
             counters.add_to(controller, counter, amount);
         }
         let waits = rows.div_ceil(BANKS as u64) * (settings.read + settings.write);
-        self.controllers[controller].mover += waits + 2 * LINE_BYTES / WORD_BYTES * CYCLE;
+        self.controllers[controller].gap_move += waits + 2 * LINE_BYTES / WORD_BYTES * CYCLE;
     }
 
     /// Takes a segment through its rows. Its last word cannot move before `arrived`. Returns when the
@@ -80,6 +82,9 @@ impl Banks {
                 let programmed = if settings.selective { length } else { settings.row_bytes };
                 counters.add_to(segment.controller, ControllerCounter::ProgrammedBytes, programmed);
             }
+        }
+        if writes {
+            controller.mover += std::mem::take(&mut controller.gap_move);
         }
         let busy = free.saturating_sub(controller.counted.max(now));
         counters.add_to(segment.controller, ControllerCounter::BusyCycles, busy / CYCLE);

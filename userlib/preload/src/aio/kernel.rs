@@ -84,7 +84,9 @@ fn keeping_errno(call: impl FnOnce() -> c_long) -> c_int {
 /// As for `io_submit`.
 pub unsafe fn submit(context: Id, count: c_long, requests: *mut *mut iocb) -> c_int {
     // SAFETY: the caller vouches for the requests.
-    keeping_errno(|| unsafe { next::syscall(libc::SYS_io_submit, context, count as _, requests as _, 0, 0, 0) })
+    keeping_errno(|| unsafe {
+        next::syscall(libc::SYS_io_submit, context, count as _, requests as _, 0, 0, 0)
+    })
 }
 
 /// # Safety
@@ -98,7 +100,15 @@ pub unsafe fn get_events(
 ) -> c_int {
     // SAFETY: the caller vouches for the pointers.
     keeping_errno(|| unsafe {
-        next::syscall(libc::SYS_io_getevents, context, least as _, most as _, events as _, timeout as _, 0)
+        next::syscall(
+            libc::SYS_io_getevents,
+            context,
+            least as _,
+            most as _,
+            events as _,
+            timeout as _,
+            0,
+        )
     })
 }
 

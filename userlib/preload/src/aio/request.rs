@@ -116,7 +116,9 @@ impl AioRequest {
         // The kernel would refuse a bad eventfd before it wrote anything.
         let is_refused =
             request.writes() && request.signals && !is_eventfd(asked.aio_resfd as c_int);
-        (!is_refused && request.has_good_buffers()).then_some(request).ok_or(Some((fd, FallbackReason::Unsure)))
+        (!is_refused && request.has_good_buffers())
+            .then_some(request)
+            .ok_or(Some((fd, FallbackReason::Unsure)))
     }
 
     fn has_good_buffers(&self) -> bool {
