@@ -17,6 +17,9 @@ pub const WORD_BITS: usize = 8 * WORD_BYTES as usize;
 pub const CHANNEL_BITS: usize = log2(ChannelId::LIMIT as u64);
 pub const TAG_BITS: usize = log2(Tag::COUNT as u64);
 pub const CONTROLLER_BITS: usize = log2(MAX_CONTROLLERS as u64);
+/// The high bits of a channel's bus address.
+pub const WINDOW_NUMBER_BITS: usize = 64 - WINDOW_BITS;
+pub const EPOCH_BITS: usize = crate::network::frame::header::EPOCH.width;
 /// A byte's place in a page of the BAR.
 pub const REGISTER_OFFSET_BITS: usize = log2(registers::PAGE_BYTES);
 /// A byte's place in a channel's buffer.
@@ -34,6 +37,8 @@ pub const LENGTH_BITS: usize = command::LENGTH.width + 1;
 
 /// A byte's place in a line.
 pub const COLUMN_BITS: usize = log2(LINE_BYTES);
+/// A segment's length, up to and including a whole line.
+pub const SEGMENT_LENGTH_BITS: usize = COLUMN_BITS + 1;
 /// One controller's physical lines, which may be a few more than the largest array has.
 pub const LINE_NUMBER_BITS: usize = CAPACITY_BITS - COLUMN_BITS;
 /// A memory port's address, in words.
@@ -66,6 +71,10 @@ operands! {
     LINE_WORDS_SHIFT = log2(LINE_BYTES / WORD_BYTES);
     /// From words to the network's slots, each of which holds the longest fragment.
     SLOT_WORDS_SHIFT = log2(JUMBO_FRAGMENT_BYTES / WORD_BYTES);
+    /// From bytes to windows.
+    WINDOW_SHIFT = WINDOW_BITS;
+    /// From windows to 4 GiB, which is as far as a short TLP header reaches.
+    SHORT_ADDRESS_WINDOWS_SHIFT = 32 - WINDOW_BITS;
     /// From tags to channels.
     CHANNEL_TAGS_SHIFT = TAG_BITS;
     /// Keeps a byte's place in its line.

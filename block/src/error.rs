@@ -11,6 +11,9 @@ pub enum Error {
     Device(#[from] moneta_driver::Error),
     #[error(transparent)]
     Image(#[from] moneta_image::ImageError),
+    /// A failure of a device that is not the array, with its cause.
+    #[error(transparent)]
+    Io(io::Error),
     #[error("the block device cannot {0}")]
     Unsupported(&'static str),
     #[error(

@@ -1,9 +1,9 @@
 //! A stopped array, read from its files with no device. Checks use it, since it changes nothing.
 
+use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
-use moneta_abi::Status;
 use moneta_image::Image;
 
 use crate::{BlockDevice, Completion, Error, Geometry, Operation, Request, Result};
@@ -37,7 +37,9 @@ impl<'a> ImageDevice<'a> {
         let holds =
             |it: &&StoredRegion| it.addresses.start <= range.start && range.end <= it.addresses.end;
         let region = self.regions.iter().find(holds);
-        let region = region.ok_or(moneta_driver::Error::Failed(Status::OutOfRange))?;
+        let region = region.ok_or_else(|| {
+            Error::Io(io::Error::other(format!("bytes {range:?} are outside the images")))
+        })?;
         let start = region.start + (range.start - region.addresses.start);
         Ok(region.image.read_array(start..start + (range.end - range.start))?)
     }

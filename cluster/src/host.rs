@@ -140,7 +140,7 @@ fn stop_for(error: ClusterError, device: &mut Device) -> Error {
 }
 
 impl Supervisor for Membership {
-    fn tend(&mut self, device: &mut Device) -> moneta_driver::Result<bool> {
+    fn poll(&mut self, device: &mut Device) -> moneta_driver::Result<bool> {
         self.do_due_work(device).map_err(|error| stop_for(error, device))
     }
 

@@ -7,6 +7,7 @@ mod change;
 mod detector;
 mod dissector;
 mod error;
+mod heartbeat;
 mod host;
 mod inspect;
 mod label;
@@ -15,7 +16,6 @@ mod mailbox;
 mod membership;
 mod nodes;
 mod repair;
-mod tend;
 mod view;
 
 pub use dissector::dissector;

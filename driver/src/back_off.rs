@@ -6,11 +6,11 @@
 
 use std::time::{Duration, Instant};
 
-/// About what a doorbell that is seen saves over one that needs a call.
+/// The time that polling saves for each doorbell, compared with a wake-up call.
 const SAVING: Duration = Duration::from_micros(20);
-/// Past savings excuse only a few time slices.
+/// Caps the credit from past polling at a few time slices.
 const MAX_SAVED: Duration = Duration::from_millis(20);
-/// A shorter absence is a client's turn on the same core.
+/// A shorter gap in polling is just a client running on the same core.
 const SLICE: Duration = Duration::from_micros(500);
 const MIN_PAUSE: Duration = Duration::from_millis(8);
 /// Trying again can cost a time slice, which is a fiftieth of this.

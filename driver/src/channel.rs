@@ -118,7 +118,7 @@ impl Channel {
         Some((tag, command))
     }
 
-    /// How long the client says that a doorbell has lain in its slot. A lie spoils only figures.
+    /// How long the client says that a doorbell has waited in its slot. A lie spoils only figures.
     pub fn waited_ns(&self, tag: Tag) -> u64 {
         match self.memory.word(memory::waiting_since(tag)).load(Relaxed) {
             0 => 0,

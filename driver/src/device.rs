@@ -76,9 +76,9 @@ pub(crate) struct Watchdog {
 /// cluster. The device does not call it again while one of its methods runs.
 pub trait Supervisor: Any + Send {
     /// Called at each step. Returns whether it has work for the device.
-    fn tend(&mut self, device: &mut Device) -> Result<bool>;
+    fn poll(&mut self, device: &mut Device) -> Result<bool>;
 
-    /// Makes the next `tend` do its periodic work, even if the device's clock has stood still.
+    /// Makes the next `poll` do its periodic work, even if the device's clock has stood still.
     fn wake(&mut self);
 
     /// Takes the place of the back end's flush.
@@ -398,7 +398,7 @@ impl Device {
     /// whether it has more to do.
     pub fn step(&mut self) -> Result<bool> {
         let supervisor_is_busy = self
-            .call_supervisor(|supervisor, device| supervisor.tend(device))
+            .call_supervisor(|supervisor, device| supervisor.poll(device))
             .unwrap_or(Ok(false))?;
         let doorbells_left = self.relayed.relay(&mut self.channels, &mut *self.backend);
         if !self.backend.sees_idleness() {

@@ -53,7 +53,7 @@ impl Driver {
 
     /// Makes a sleeping relay look at the doorbells again. If it has backed off, this does short work for it.
     pub fn wake_relay(&self) {
-        // Held, this cannot come between the relay's last look and its sleep.
+        // With the lock held, this cannot run between the relay's last check and its sleep.
         let mut device = self.lock();
         if device.relay_awake
             || device.growing().is_some()

@@ -16,7 +16,7 @@ from tools import Failure, Use, fit_artix7, gather, logged, map_ecp5, route_ecp5
 ACORNS = {"cle-101": acorn.CLE_101, "litefury": acorn.CLE_101, "cle-215+": acorn.CLE_215_PLUS}
 # Vivado needs room to route, and adds the PCIe block's own logic.
 MAX_OF_PART = 0.7
-STANDIN_LEAST_MHZ = 100
+STANDIN_MIN_MHZ = 100
 
 
 def write_project(soc: CalibratedSoC, folder: Path, with_bios: bool) -> list[Path]:
@@ -51,9 +51,7 @@ def build_acorn(variant: acorn.Variant, folder: Path, elaborate: bool) -> None:
     uses = fit_artix7(gateware, [*names, "pcie_s7.v"], variant.resources)
     show(uses, {})
     if any(use.used > MAX_OF_PART * use.available for use in uses):
-        raise Failure(
-            f"the design takes over {MAX_OF_PART:.0%} of the part. Make the core smaller"
-        )
+        raise Failure(f"the design takes over {MAX_OF_PART:.0%} of the part. Make the core smaller")
     if shutil.which("vivado") is None:
         print("Vivado is not on PATH, so there is no bitstream and no clock to report.")
         print(
@@ -95,8 +93,8 @@ def build_standin(options: argparse.Namespace, folder: Path) -> None:
     asked = "--freq", str(size.clock_mhz), "--seed", str(options.seed)
     uses, clocks = route_ecp5(folder, *asked, "--lpf-allow-unconstrained")
     show(uses, clocks)
-    if min(reached for reached, _ in clocks.values()) < STANDIN_LEAST_MHZ:
-        raise Failure(f"the core is below {STANDIN_LEAST_MHZ} MHz. The log shows its slowest path")
+    if min(reached for reached, _ in clocks.values()) < STANDIN_MIN_MHZ:
+        raise Failure(f"the core is below {STANDIN_MIN_MHZ} MHz. The log shows its slowest path")
 
 
 def main() -> None:

@@ -4,7 +4,7 @@ pub use rust_hdl_core::prelude::*;
 pub use rust_hdl_widgets::dff::DFF;
 pub use rust_hdl_widgets::dff_setup;
 
-/// A value fixed at elaboration. A Rust `const` cannot appear in an `update`.
+/// A value fixed at elaboration. Of Rust's constants, only those of `moneta_abi::widths` can appear in an `update`.
 pub fn constant<const N: usize>(value: impl TryInto<u64>) -> Constant<Bits<N>> {
     Constant::new(bits(value.try_into().ok().expect("constants are not negative")))
 }

@@ -12,7 +12,7 @@ pub type Channel = Bits<CHANNEL_BITS>;
 pub type VirtualTag = Bits<TAG_BITS>;
 pub type PhysicalTag = Bits<6>;
 /// The high bits of the bus address of a channel's memory.
-pub type Window = Bits<{ 64 - WINDOW_BITS }>;
+pub type Window = Bits<WINDOW_NUMBER_BITS>;
 /// A byte's place in a channel's memory: the low bits of its bus address.
 pub type WindowOffset = Bits<WINDOW_BITS>;
 /// A byte's place in a page of the BAR.
@@ -23,7 +23,7 @@ pub type Line = Bits<LINE_NUMBER_BITS>;
 /// A byte's place in a line.
 pub type Column = Bits<COLUMN_BITS>;
 /// A node of a cluster, or a region.
-pub type NodeIndex = Bits<REGION_BITS>;
+pub type ClusterNode = Bits<REGION_BITS>;
 /// One of the read buffers.
 pub type BufferIndex = Bits<3>;
 

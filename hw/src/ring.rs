@@ -14,7 +14,7 @@ pub const SCHEDULER: usize = moneta_abi::media::MAX_CONTROLLERS;
 
 #[derive(Clone, Copy, Debug, PartialEq, LogicState)]
 pub enum FlitKind {
-    /// These three carry an `CommandHeader`.
+    /// These three carry a `CommandHeader`.
     Read,
     Write,
     Zero,

@@ -226,7 +226,7 @@ impl Slot<'_> {
     }
 }
 
-/// Tells the daemon how long a doorbell has lain, so that the wait counts as the device's lateness.
+/// Tells the daemon how long a doorbell has waited, so that the wait counts as the device's lateness.
 struct Delay<'a> {
     slot: &'a Slot<'a>,
     is_noted: bool,

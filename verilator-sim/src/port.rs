@@ -103,3 +103,21 @@ impl MemoryPort {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use moneta_abi::media::Shape;
+
+    use super::*;
+
+    #[test]
+    fn an_operation_that_does_not_exist_is_an_error() {
+        let mut model = crate::model!(moneta_new_core, 0);
+        let mut port = MemoryPort::new(&model, "memory_request_0", "memory_response_0", 0, None);
+        let mut image = Image::scratch(Shape { controllers: 1, lines: 1 }).unwrap();
+        model.set(port.valid, 1);
+        model.set(port.operation, 3);
+        let served = port.serve(&mut model, &mut image);
+        assert!(matches!(served, Err(PortError::Operation { controller: 0, code: 3 })));
+    }
+}

@@ -27,7 +27,7 @@ pub struct Enqueue {
 
 /// A channel to serve, and the place of its oldest command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct Turn {
+pub struct ReadyChannel {
     pub position: Bits<6>,
     pub channel: Channel,
 }
@@ -77,7 +77,7 @@ pub enum Event {
 
 /// An event on its way to its channel's account.
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct Posting {
+pub struct AccountUpdate {
     /// Of a store, its value and the tag that its offset names.
     pub value: Bits<64>,
     pub tag: VirtualTag,
@@ -99,7 +99,7 @@ block! {
         pub taken: Signal<Out, bool>,
         pub setup: Notify<Setup>,
         pub enqueue: Notify<Enqueue>,
-        pub turn: Notify<Turn>,
+        pub turn: Notify<ReadyChannel>,
         pub probed: Signal<Out, Probed>,
         pub dropped: Signal<Out, bool>,
         pub ready: Signal<Out, bool>,
@@ -111,16 +111,16 @@ block! {
         accounts: Table<Account> = Table::new(config.channels),
         /// The event whose account is being read, and the one being applied, with that account.
         fetching: Reg<Event>,
-        fetched: DFF<Posting>,
+        fetched: DFF<AccountUpdate>,
         happened: Reg<Event>,
-        posting: DFF<Posting>,
+        applying: DFF<AccountUpdate>,
         account: DFF<Account>,
         last_probe: Reg<Probed>,
         setups: Delay<Setup>,
         enqueues: Delay<Enqueue>,
-        turns: Delay<Turn>,
+        turns: Delay<ReadyChannel>,
         named: Signal<Local, Setup>,
-        chosen: Signal<Local, Posting>,
+        chosen: Signal<Local, AccountUpdate>,
         flag: Signal<Local, bool>,
         was: Signal<Local, Account>,
         now: Signal<Local, Account>,
@@ -134,7 +134,7 @@ impl Logic for Bookkeeper {
     #[hdl_gen]
     fn update(&mut self) {
         dff_setup!(self, clock, last_probe);
-        clock!(self, clock, accounts, fetching, fetched, happened, posting, account);
+        clock!(self, clock, accounts, fetching, fetched, happened, applying, account);
         clock!(self, clock, setups, enqueues, turns);
         self.setups.reset.next = self.reset.val();
         self.enqueues.reset.next = self.reset.val();
@@ -147,7 +147,7 @@ impl Logic for Bookkeeper {
         self.probed.next = self.last_probe.q.val();
         Notify::<Setup>::link(&mut self.setup, &mut self.setups.leave);
         Notify::<Enqueue>::link(&mut self.enqueue, &mut self.enqueues.leave);
-        Notify::<Turn>::link(&mut self.turn, &mut self.turns.leave);
+        Notify::<ReadyChannel>::link(&mut self.turn, &mut self.turns.leave);
 
         // Choose an event, and read its channel's account.
         self.retired.ready.next = !self.store.valid.val();
@@ -183,24 +183,24 @@ impl Logic for Bookkeeper {
             self.fetching.d.next = Event::Take;
         }
         self.fetched.d.next = self.chosen.val();
-        self.accounts.read_address.next = bit_cast::<16, 10>(self.chosen.val().channel);
+        self.accounts.read_address.next = bit_cast::<16, CHANNEL_BITS>(self.chosen.val().channel);
 
         // Apply the event chosen two cycles ago.
         self.was.next = self.account.q.val();
         self.now.next = self.was.val();
         self.waits.next = self.was.val().waiting.any();
         self.runs.next = self.was.val().running.any();
-        self.flag.next = self.posting.q.val().flag;
+        self.flag.next = self.applying.q.val().flag;
         self.taken.next = !self.flag.val() || !self.runs.val();
         self.dropped.next = false;
         self.setups.enter.valid.next = self.happened.q.val() == Event::Setup;
-        self.setups.enter.item.next = self.posting.q.val().value.into();
+        self.setups.enter.item.next = self.applying.q.val().value.into();
         self.enqueues.enter.valid.next = false;
-        self.enqueues.enter.item.next.command = self.posting.q.val().value;
-        self.enqueues.enter.item.next.tag = self.posting.q.val().tag;
+        self.enqueues.enter.item.next.command = self.applying.q.val().value;
+        self.enqueues.enter.item.next.tag = self.applying.q.val().tag;
         self.enqueues.enter.item.next.position =
             self.was.val().head + bit_cast::<6, 7>(self.was.val().waiting);
-        self.enqueues.enter.item.next.channel = self.posting.q.val().channel;
+        self.enqueues.enter.item.next.channel = self.applying.q.val().channel;
         match self.happened.q.val() {
             Event::Nothing => self.now.next = self.was.val(),
             Event::Doorbell => {
@@ -215,7 +215,7 @@ impl Logic for Bookkeeper {
             }
             Event::Setup => self.now.next.enabled = self.setups.enter.item.val().enable,
             Event::Probe => {
-                self.last_probe.d.next.channel = self.posting.q.val().channel;
+                self.last_probe.d.next.channel = self.applying.q.val().channel;
                 self.last_probe.d.next.idle = !self.waits.val() && !self.runs.val();
             }
             Event::Retired => {
@@ -230,7 +230,7 @@ impl Logic for Bookkeeper {
                 self.now.next.has_turn = false;
                 self.now.next.parked = !self.taken.val();
                 if self.taken.val() {
-                    self.now.next.large = self.posting.q.val().large;
+                    self.now.next.large = self.applying.q.val().large;
                     self.waits.next = self.was.val().waiting != 1;
                     self.now.next.head = self.was.val().head + 1;
                     self.now.next.waiting = self.was.val().waiting - 1;
@@ -247,19 +247,20 @@ impl Logic for Bookkeeper {
             && !(self.now.val().large && self.now.val().queued.any())
             && !(self.now.val().parked && self.runs.val());
         self.turns.enter.item.next.position = self.now.val().head;
-        self.turns.enter.item.next.channel = self.posting.q.val().channel;
+        self.turns.enter.item.next.channel = self.applying.q.val().channel;
         self.accounts.write_enable.next = self.happened.q.val() != Event::Nothing;
-        self.accounts.write_address.next = bit_cast::<16, 10>(self.posting.q.val().channel);
+        self.accounts.write_address.next =
+            bit_cast::<16, CHANNEL_BITS>(self.applying.q.val().channel);
         self.accounts.write_data.next = self.now.val();
         self.accounts.write_data.next.has_turn =
             self.now.val().has_turn || self.turns.enter.valid.val();
 
         // The next event's account was read too early to have this change.
         self.happened.d.next = self.fetching.q.val();
-        self.posting.d.next = self.fetched.q.val();
+        self.applying.d.next = self.fetched.q.val();
         self.account.d.next = self.accounts.read_data.val();
         if self.accounts.write_enable.val()
-            && (self.fetched.q.val().channel == self.posting.q.val().channel)
+            && (self.fetched.q.val().channel == self.applying.q.val().channel)
         {
             self.account.d.next = self.accounts.write_data.val();
         }

@@ -5,7 +5,7 @@
 use moneta_abi::command::Control;
 use moneta_abi::{BLOCK_BYTES, Tag};
 
-use super::bookkeeper::{Enqueue, Take, Turn};
+use super::bookkeeper::{Enqueue, ReadyChannel, Take};
 use super::messages::{Dispatch, Setup};
 use crate::prelude::*;
 
@@ -34,7 +34,7 @@ block! {
         pub reset: Signal<In, bool>,
         pub setup: Listen<Setup>,
         pub enqueue: Listen<Enqueue>,
-        pub turn: Listen<Turn>,
+        pub turn: Listen<ReadyChannel>,
         pub take: Source<Take>,
         pub taken: Signal<In, bool>,
         pub dispatch: Source<Dispatch>,
@@ -44,8 +44,8 @@ block! {
         commands: Ram<Waiting> = Ram::new(config.channels * Tag::COUNT),
         windows: Ram<Window> = Ram::new(config.channels),
         /// A channel has at most one turn at a time, so this cannot overflow.
-        turns: Fifo<Turn> = Fifo::new(config.channels),
-        serving: DFF<Turn>,
+        turns: Fifo<ReadyChannel> = Fifo::new(config.channels),
+        serving: DFF<ReadyChannel>,
         state: Reg<Serving>,
         current: DFF<Dispatch>,
         command: Signal<Local, Command>,
@@ -61,19 +61,20 @@ impl Logic for Dispatcher {
         self.turns.reset.next = self.reset.val();
 
         self.windows.write_enable.next = self.setup.valid.val() && self.setup.item.val().enable;
-        self.windows.write_address.next = bit_cast::<16, 10>(self.setup.item.val().channel);
+        self.windows.write_address.next =
+            bit_cast::<16, CHANNEL_BITS>(self.setup.item.val().channel);
         self.windows.write_data.next = self.setup.item.val().window;
         self.commands.write_enable.next = self.enqueue.valid.val();
-        self.commands.write_address.next = (bit_cast::<16, 10>(self.enqueue.item.val().channel)
-            << CHANNEL_TAGS_SHIFT)
-            | bit_cast::<16, 6>(self.enqueue.item.val().position);
+        self.commands.write_address.next =
+            (bit_cast::<16, CHANNEL_BITS>(self.enqueue.item.val().channel) << CHANNEL_TAGS_SHIFT)
+                | bit_cast::<16, 6>(self.enqueue.item.val().position);
         self.commands.write_data.next.command = self.enqueue.item.val().command;
         self.commands.write_data.next.tag = self.enqueue.item.val().tag;
         self.turns.push.valid.next = self.turn.valid.val();
         self.turns.push.item.next = self.turn.item.val();
 
         self.commands.read_address.next = self.serving.q.val().into();
-        self.windows.read_address.next = bit_cast::<16, 10>(self.serving.q.val().channel);
+        self.windows.read_address.next = bit_cast::<16, CHANNEL_BITS>(self.serving.q.val().channel);
         self.command.next = self.current.q.val().command;
 
         self.take.valid.next = self.state.q.val() == Serving::Ask;

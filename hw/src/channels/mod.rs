@@ -13,7 +13,7 @@ pub use decoder::Decoder;
 pub use tags::Tags;
 
 use crate::prelude::*;
-use bookkeeper::{Bookkeeper, Enqueue, Take, Turn};
+use bookkeeper::{Bookkeeper, Enqueue, ReadyChannel, Take};
 use dispatcher::Dispatcher;
 use messages::{Dispatch, Setup};
 
@@ -58,7 +58,7 @@ impl Logic for Channels {
         Sink::<Retired>::link(&mut self.retired, &mut self.bookkeeper.retired);
         Notify::<Setup>::join(&mut self.bookkeeper.setup, &mut self.dispatcher.setup);
         Notify::<Enqueue>::join(&mut self.bookkeeper.enqueue, &mut self.dispatcher.enqueue);
-        Notify::<Turn>::join(&mut self.bookkeeper.turn, &mut self.dispatcher.turn);
+        Notify::<ReadyChannel>::join(&mut self.bookkeeper.turn, &mut self.dispatcher.turn);
         Source::<Take>::join(&mut self.dispatcher.take, &mut self.bookkeeper.take);
         self.dispatcher.taken.next = self.bookkeeper.taken.val();
 

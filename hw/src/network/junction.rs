@@ -1,6 +1,6 @@
 //! Shares the scheduler's two pipelines between the host and the target's requests, and the two DMA
 //! engines between the scheduler and the remote requests. Words follow in the order of their fetches
-//! and deliveries, so a queue of tickets tells whose they are.
+//! and deliveries, so a queue of owners tells whose they are.
 //!
 //! Latency: none.
 
@@ -8,46 +8,46 @@ use crate::pcie::{Delivery, Fetch};
 use crate::prelude::*;
 
 /// More than the pipelines that give them out can have under way.
-const TICKETS: usize = 32;
+const RUNS: usize = 32;
 
 /// The next `words` belong to the first party, or to the network.
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
-pub struct Ticket {
+pub struct Ownership {
     pub words: Bits<10>,
     pub networks: bool,
 }
 
 block! {
-    pub struct Turnstile() {
+    pub struct OwnerQueue() {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
-        pub ticket: Listen<Ticket>,
-        /// Whose the next word is. Neither is high until its ticket shows, 2 cycles after it came.
+        pub run: Listen<Ownership>,
+        /// Whose the next word is. Neither is high until its run shows, 2 cycles after it came.
         pub others: Signal<Out, bool>,
         pub networks: Signal<Out, bool>,
         pub passing: Signal<In, bool>,
-        tickets: Fifo<Ticket> = Fifo::new(TICKETS),
+        runs: Fifo<Ownership> = Fifo::new(RUNS),
         /// Counts the word that is passing.
         count: Reg<Bits<10>> = Reg::resetting_to(bits(1)),
     }
 }
 
-impl Logic for Turnstile {
+impl Logic for OwnerQueue {
     #[hdl_gen]
     fn update(&mut self) {
         dff_setup!(self, clock, count);
-        clock!(self, clock, tickets);
-        self.tickets.reset.next = self.reset.val();
+        clock!(self, clock, runs);
+        self.runs.reset.next = self.reset.val();
         self.count.reset.next = self.reset.val();
-        self.tickets.push.valid.next = self.ticket.valid.val();
-        self.tickets.push.item.next = self.ticket.item.val();
+        self.runs.push.valid.next = self.run.valid.val();
+        self.runs.push.item.next = self.run.item.val();
 
-        self.others.next = self.tickets.pop.valid.val() && !self.tickets.pop.item.val().networks;
-        self.networks.next = self.tickets.pop.valid.val() && self.tickets.pop.item.val().networks;
-        self.tickets.pop.ready.next =
-            self.passing.val() && (self.count.q.val() == self.tickets.pop.item.val().words);
+        self.others.next = self.runs.pop.valid.val() && !self.runs.pop.item.val().networks;
+        self.networks.next = self.runs.pop.valid.val() && self.runs.pop.item.val().networks;
+        self.runs.pop.ready.next =
+            self.passing.val() && (self.count.q.val() == self.runs.pop.item.val().words);
         self.count.d.next = self.count.q.val() + self.passing.val();
-        if self.tickets.pop.ready.val() {
+        if self.runs.pop.ready.val() {
             self.count.d.next = 1.into();
         }
     }
@@ -67,8 +67,8 @@ block! {
         pub host_fetch: Source<Fetch>,
         pub from_host: Sink<Payload>,
         fetches: RoundRobinArbiter<Fetch>,
-        from_dma: Turnstile = Turnstile::new(),
-        to_scheduler: Turnstile = Turnstile::new(),
+        from_dma: OwnerQueue = OwnerQueue::new(),
+        to_scheduler: OwnerQueue = OwnerQueue::new(),
     }
 }
 
@@ -85,13 +85,12 @@ impl Logic for Inbound {
         self.fetch.ready.next = self.is_for_target.val() || self.fetches.first.ready.val();
         Sink::<Fetch>::link(&mut self.initiator_fetch, &mut self.fetches.second);
         Source::<Fetch>::link(&mut self.host_fetch, &mut self.fetches.leave);
-        self.to_scheduler.ticket.valid.next = self.fetch.valid.val() && self.fetch.ready.val();
-        self.to_scheduler.ticket.item.next.words = self.fetch.item.val().words;
-        self.to_scheduler.ticket.item.next.networks = self.is_for_target.val();
-        self.from_dma.ticket.valid.next =
-            self.host_fetch.valid.val() && self.host_fetch.ready.val();
-        self.from_dma.ticket.item.next.words = self.host_fetch.item.val().words;
-        self.from_dma.ticket.item.next.networks = self.fetches.is_second.val();
+        self.to_scheduler.run.valid.next = self.fetch.valid.val() && self.fetch.ready.val();
+        self.to_scheduler.run.item.next.words = self.fetch.item.val().words;
+        self.to_scheduler.run.item.next.networks = self.is_for_target.val();
+        self.from_dma.run.valid.next = self.host_fetch.valid.val() && self.host_fetch.ready.val();
+        self.from_dma.run.item.next.words = self.host_fetch.item.val().words;
+        self.from_dma.run.item.next.networks = self.fetches.is_second.val();
 
         self.initiator_fetched.valid.next =
             self.from_host.valid.val() && self.from_dma.networks.val();
@@ -129,8 +128,8 @@ block! {
         pub initiator_words: Sink<Word>,
         pub host_delivery: Source<Delivery>,
         pub to_host: Source<Word>,
-        from_scheduler: Turnstile = Turnstile::new(),
-        to_dma: Turnstile = Turnstile::new(),
+        from_scheduler: OwnerQueue = OwnerQueue::new(),
+        to_dma: OwnerQueue = OwnerQueue::new(),
         reach: Signal<Local, Bits<14>>,
         initiator_reach: Signal<Local, Bits<14>>,
     }
@@ -156,18 +155,17 @@ impl Logic for Outbound {
         self.host_delivery.valid.next = self.initiator_delivery.valid.val()
             || (self.delivery.valid.val() && !self.is_for_target.val());
         self.host_delivery.item.next = self.delivery.item.val();
-        self.to_dma.ticket.item.next.words = self.reach.val().get_bits::<10>(4);
+        self.to_dma.run.item.next.words = self.reach.val().get_bits::<10>(4);
         if self.initiator_delivery.valid.val() {
             self.host_delivery.item.next = self.initiator_delivery.item.val();
-            self.to_dma.ticket.item.next.words = self.initiator_reach.val().get_bits::<10>(4);
+            self.to_dma.run.item.next.words = self.initiator_reach.val().get_bits::<10>(4);
         }
-        self.to_dma.ticket.valid.next =
+        self.to_dma.run.valid.next =
             self.host_delivery.valid.val() && self.host_delivery.ready.val();
-        self.to_dma.ticket.item.next.networks = self.initiator_delivery.valid.val();
-        self.from_scheduler.ticket.valid.next =
-            self.delivery.valid.val() && self.delivery.ready.val();
-        self.from_scheduler.ticket.item.next.words = self.reach.val().get_bits::<10>(4);
-        self.from_scheduler.ticket.item.next.networks = self.is_for_target.val();
+        self.to_dma.run.item.next.networks = self.initiator_delivery.valid.val();
+        self.from_scheduler.run.valid.next = self.delivery.valid.val() && self.delivery.ready.val();
+        self.from_scheduler.run.item.next.words = self.reach.val().get_bits::<10>(4);
+        self.from_scheduler.run.item.next.networks = self.is_for_target.val();
 
         self.target.valid.next = self.delivered.valid.val() && self.from_scheduler.networks.val();
         self.target.item.next = self.delivered.item.val();

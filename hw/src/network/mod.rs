@@ -1,4 +1,4 @@
-//! The Ethernet port: QuickSAN. `docs/guide/cluster.md` explains the protocol.
+//! The Ethernet port: QuickSAN. `docs/network.md` explains the protocol.
 //!
 //! ```text
 //! protection ► router ► scheduler ► initiator ► port ◄► MAC

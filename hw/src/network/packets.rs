@@ -6,7 +6,7 @@ use moneta_abi::network::{self, frame, route};
 use crate::prelude::*;
 use crate::wire::{wire_enum, wire_struct};
 
-pub type Epoch = Bits<28>;
+pub type Epoch = Bits<EPOCH_BITS>;
 /// Words in a fragment, from 1 to 128. A malformed header may claim up to 513.
 pub type Span = Bits<10>;
 
@@ -54,7 +54,7 @@ wire_struct! {
         kind: Kind = frame::header::KIND,
         number: Bits<32> = frame::header::NUMBER,
         epoch: Epoch = frame::header::EPOCH,
-        node: NodeIndex = frame::header::NODE,
+        node: ClusterNode = frame::header::NODE,
     }
 }
 
@@ -62,8 +62,8 @@ wire_struct! {
     Route {
         lines: Line = route::LINES,
         mirror_line: Line = route::MIRROR_LINE,
-        home: NodeIndex = route::HOME,
-        mirror: NodeIndex = route::MIRROR,
+        home: ClusterNode = route::HOME,
+        mirror: ClusterNode = route::MIRROR,
         home_standing: Standing = route::HOME_STANDING,
         mirror_standing: Standing = route::MIRROR_STANDING,
     }
@@ -73,7 +73,7 @@ wire_struct! {
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
 pub struct Rerouting {
     pub route: Route,
-    pub region: NodeIndex,
+    pub region: ClusterNode,
 }
 
 /// A word of a frame or of a packet.
@@ -110,7 +110,7 @@ pub struct ControlPacket {
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
 pub struct Station {
     pub cluster: Bits<16>,
-    pub node: NodeIndex,
+    pub node: ClusterNode,
     /// Cycles in 512 bit times of the wire.
     pub pause_quantum: Bits<8>,
     /// A count that wraps. All time-outs use it.

@@ -66,7 +66,8 @@ impl Logic for DmaRead {
         self.fetch.ready.next = self.state.q.val() == Fetching::Idle;
         self.request.valid.next =
             (self.state.q.val() == Fetching::Ask) && self.reorder.reserve.ready.val();
-        self.request.item.next.offset = bit_cast::<21, 16>(self.rest.q.val().first) << 4;
+        self.request.item.next.offset =
+            bit_cast::<WINDOW_BITS, 16>(self.rest.q.val().first) << WORD_SHIFT;
         self.request.item.next.window = self.rest.q.val().window;
         self.request.item.next.dwords = bit_cast::<8, 6>(self.size.q.val()) << 2;
         self.request.item.next.first_enables = 15.into();

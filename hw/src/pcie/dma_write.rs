@@ -15,8 +15,8 @@ use crate::prelude::*;
 pub struct Delivery {
     pub window: Window,
     /// The first byte's place in the channel's buffer. It has no bits that could leave the buffer.
-    pub first: Bits<20>,
-    pub length: Bits<14>,
+    pub first: Bits<BUFFER_OFFSET_BITS>,
+    pub length: Bits<SEGMENT_LENGTH_BITS>,
     pub tag: PhysicalTag,
     /// The request is finished once these bytes are sent.
     pub finishes: bool,
@@ -62,7 +62,7 @@ block! {
         unsent: Reg<Bits<6>>,
         sending: Reg<bool>,
         skipped_bits: DFF<Bits<7>>,
-        first: Signal<Local, Bits<20>>,
+        first: Signal<Local, Bits<BUFFER_OFFSET_BITS>>,
         size_mask: Signal<Local, Bits<10>>,
         room: Signal<Local, Bits<10>>,
         last_word: Signal<Local, Bits<6>>,
@@ -109,7 +109,8 @@ impl Logic for DmaWrite {
         self.tail_enables.next = bits::<4>(15) >> self.tail_gap.val();
 
         self.request.valid.next = self.is_gathered.q.val();
-        self.request.item.next.offset = bit_cast::<21, 20>(self.first.val());
+        self.request.item.next.offset =
+            bit_cast::<WINDOW_BITS, BUFFER_OFFSET_BITS>(self.first.val());
         self.request.item.next.window = self.rest.q.val().window;
         self.request.item.next.tag = 0.into();
         self.request.item.next.dwords = self.dwords.q.val();
@@ -149,16 +150,17 @@ impl Logic for DmaWrite {
             }
             Delivering::Plan => {
                 self.size.d.next = self.room.val();
-                if self.rest.q.val().length < bit_cast::<14, 10>(self.room.val()) {
-                    self.size.d.next = bit_cast::<10, 14>(self.rest.q.val().length);
+                if self.rest.q.val().length < bit_cast::<SEGMENT_LENGTH_BITS, 10>(self.room.val()) {
+                    self.size.d.next =
+                        bit_cast::<10, SEGMENT_LENGTH_BITS>(self.rest.q.val().length);
                 }
                 self.state.d.next = Delivering::Measure;
             }
             Delivering::Measure => {
                 self.last.d.next =
                     bit_cast::<10, 20>(self.first.val() & 15) + self.size.q.val() - 1;
-                self.rest.d.next.length =
-                    self.rest.q.val().length - bit_cast::<14, 10>(self.size.q.val());
+                self.rest.d.next.length = self.rest.q.val().length
+                    - bit_cast::<SEGMENT_LENGTH_BITS, 10>(self.size.q.val());
                 self.state.d.next = Delivering::Offer;
             }
             Delivering::Offer => {

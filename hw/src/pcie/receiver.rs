@@ -117,7 +117,7 @@ impl Logic for Receiver {
                     self.storing.d.next.page = self.loads.enter.item.val().page;
                     self.completing.d.next.tag = bit_cast::<5, 8>(self.answer.val().tag);
                     self.completing.d.next.remaining =
-                        bit_cast::<8, 12>(self.answer.val().byte_count >> 4);
+                        bit_cast::<8, 12>(self.answer.val().byte_count >> WORD_SHIFT);
                     // Our reads are whole aligned words, and so must their completions be.
                     self.completing.d.next.failed = self.answer.val().poisoned
                         || self.answer.val().status.any()

@@ -79,20 +79,22 @@ impl Logic for Transmitter {
             self.status.ready.val() || (self.datas_turn.q.val() && !self.write.ready.val());
 
         self.transfer.next = self.write.item.val();
-        self.is_high.next = (self.write.item.val().window >> 11).any();
+        self.is_high.next = (self.write.item.val().window >> SHORT_ADDRESS_WINDOWS_SHIFT).any();
         if self.read.valid.val() {
             self.transfer.next = self.read.item.val();
-            self.is_high.next = (self.read.item.val().window >> 11).any();
+            self.is_high.next = (self.read.item.val().window >> SHORT_ADDRESS_WINDOWS_SHIFT).any();
         } else if self.has_status.val() {
-            self.is_high.next = (self.status.item.val().window >> 11).any();
+            self.is_high.next =
+                (self.status.item.val().window >> SHORT_ADDRESS_WINDOWS_SHIFT).any();
             self.transfer.next.offset = self.status.item.val().offset;
             self.transfer.next.window = self.status.item.val().window;
             self.transfer.next.dwords = 2.into();
             self.transfer.next.first_enables = 15.into();
             self.transfer.next.last_enables = 15.into();
         }
-        self.address.next = (bit_cast::<64, 43>(self.transfer.val().window) << 21)
-            | bit_cast::<64, 21>(self.transfer.val().offset & 0x1f_fffc);
+        self.address.next = (bit_cast::<64, WINDOW_NUMBER_BITS>(self.transfer.val().window)
+            << WINDOW_SHIFT)
+            | bit_cast::<64, WINDOW_BITS>(self.transfer.val().offset & 0x1f_fffc);
 
         self.request.next = bits::<128>(0).into();
         self.request.next.dwords = bit_cast::<10, 8>(self.transfer.val().dwords);

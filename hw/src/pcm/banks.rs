@@ -42,7 +42,7 @@ block! {
         /// A row opens that is read from the array, and that is written to it.
         pub reading: Signal<Out, bool>,
         pub programming: Signal<Out, bool>,
-        pub programmed_bytes: Signal<Out, Bits<14>>,
+        pub programmed_bytes: Signal<Out, Bits<SEGMENT_LENGTH_BITS>>,
         last_bank: Constant<Bits<3>> = constant(config.banks - 1),
         /// Each entry holds a bank, so neither queue can overflow.
         openings: Fifo<Opening> = Fifo::new(config.banks),
@@ -138,11 +138,13 @@ impl Logic for Banks {
         }
         self.reading.next = self.opening.val() && self.reads.val();
         self.programming.next = self.opening.val() && self.writes.val();
-        self.programmed_bytes.next = bit_cast::<14, COLUMN_BITS>(self.media.val().row_mask) + 1;
+        self.programmed_bytes.next =
+            bit_cast::<SEGMENT_LENGTH_BITS, COLUMN_BITS>(self.media.val().row_mask) + 1;
         if self.media.val().selective {
-            self.programmed_bytes.next = bit_cast::<14, COLUMN_BITS>(self.piece.val().last)
-                - bit_cast::<14, COLUMN_BITS>(self.piece.val().first)
-                + 1;
+            self.programmed_bytes.next =
+                bit_cast::<SEGMENT_LENGTH_BITS, COLUMN_BITS>(self.piece.val().last)
+                    - bit_cast::<SEGMENT_LENGTH_BITS, COLUMN_BITS>(self.piece.val().first)
+                    + 1;
         }
 
         self.opened.valid.next = self.openings.pop.valid.val();

@@ -111,7 +111,8 @@ impl Logic for Walker {
         if self.request.q.val().action == Action::Read {
             self.allowed.next = self.node.q.val().readable;
         }
-        self.roots.read_address.next = bit_cast::<16, 10>(self.unchecked.item.val().channel);
+        self.roots.read_address.next =
+            bit_cast::<16, CHANNEL_BITS>(self.unchecked.item.val().channel);
         self.nodes.read_address.next = bit_cast::<16, 14>(self.child.val().index);
 
         self.unchecked.ready.next = (self.state.q.val() == Walk::Idle) && !self.pause.val();

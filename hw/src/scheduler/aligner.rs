@@ -11,7 +11,7 @@ use crate::prelude::*;
 /// A run of bytes, and the offset of its first byte in the first word in and the first word out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
 pub struct Run {
-    pub length: Bits<14>,
+    pub length: Bits<SEGMENT_LENGTH_BITS>,
     pub from: Bits<4>,
     pub to: Bits<4>,
 }
@@ -33,8 +33,8 @@ block! {
         carried_bits: DFF<Bits<7>>,
         previous: DFF<Word>,
         failed: DFF<bool>,
-        end_in: Signal<Local, Bits<14>>,
-        end_out: Signal<Local, Bits<14>>,
+        end_in: Signal<Local, Bits<SEGMENT_LENGTH_BITS>>,
+        end_out: Signal<Local, Bits<SEGMENT_LENGTH_BITS>>,
         carried: Signal<Local, Bits<4>>,
         pair: Signal<Local, Bits<256>>,
         taking: Signal<Local, bool>,
@@ -53,10 +53,12 @@ impl Logic for Aligner {
         Sink::<Run>::link(&mut self.run, &mut self.runs.push);
         Source::<Payload>::link(&mut self.leave, &mut self.shifted.leave);
 
-        self.end_in.next =
-            self.runs.pop.item.val().length + bit_cast::<14, 4>(self.runs.pop.item.val().from) + 15;
-        self.end_out.next =
-            self.runs.pop.item.val().length + bit_cast::<14, 4>(self.runs.pop.item.val().to) + 15;
+        self.end_in.next = self.runs.pop.item.val().length
+            + bit_cast::<SEGMENT_LENGTH_BITS, 4>(self.runs.pop.item.val().from)
+            + 15;
+        self.end_out.next = self.runs.pop.item.val().length
+            + bit_cast::<SEGMENT_LENGTH_BITS, 4>(self.runs.pop.item.val().to)
+            + 15;
         self.carried.next = self.runs.pop.item.val().to - self.runs.pop.item.val().from;
         self.runs.pop.ready.next = self.to_give.q.val() == 0;
 

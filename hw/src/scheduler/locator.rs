@@ -1,4 +1,4 @@
-//! Finds the controller and the line of a request's first stripe. An initiator's request keeps its
+//! Finds the controller and the line of a request's first stripe. A request for another node keeps its
 //! stripe's number as its line, as if there were one controller.
 //!
 //! Latency: 1 cycle for 1, 2, 4 or 8 controllers. Other counts need a long division: 24 cycles.
@@ -52,8 +52,8 @@ impl Logic for Locator {
         ) + self.request.item.val().length;
         self.below.next = self.controllers.val() - 1;
         self.line.next = self.held.q.val().line;
-        self.trial.next =
-            (bit_cast::<4, 3>(self.held.q.val().controller) << 1) + self.line.val().get_bit(22);
+        self.trial.next = (bit_cast::<4, CONTROLLER_BITS>(self.held.q.val().controller) << 1)
+            + self.line.val().get_bit(22);
         self.reduced.next = self.trial.val() - self.controllers.val();
 
         if !self.full.q.val() {

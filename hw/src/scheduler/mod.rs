@@ -3,7 +3,7 @@
 //! Reads and writes have a pipeline each, so both directions of the link work at once. Data cuts
 //! through: a word moves on as soon as it has arrived.
 //!
-//! The initiator's requests leave for the network once admitted. The segments that the network serves take turns
+//! Requests for other nodes leave for the network once admitted. The segments that the network serves take turns
 //! with the host's.
 
 mod admission;
@@ -52,11 +52,11 @@ block! {
         pub batch: Source<TableWord>,
         pub initiator_read: Source<Transfer>,
         pub initiator_write: Source<Transfer>,
-        /// An initiator's request has a segment still to be cut.
+        /// A request for another node has a segment still to be cut.
         pub initiator_queued: Signal<In, bool>,
         pub target_read: Sink<Transfer>,
         pub target_write: Sink<Transfer>,
-        /// `delivery`, or `fetch`, is for a target's segment. Its words do not cross the link.
+        /// `delivery`, or `fetch`, is for another node's segment. Its words do not cross the link.
         pub delivery_is_for_target: Signal<Out, bool>,
         pub fetch_is_for_target: Signal<Out, bool>,
         /// The target's oldest write is on the media.
@@ -151,7 +151,7 @@ impl Logic for Scheduler {
         Source::<Finished>::join(&mut self.writer.finished, &mut self.ends.enter[0]);
         Source::<Finished>::join(&mut self.admission.finished, &mut self.ends.enter[1]);
         Source::<Finished>::link(&mut self.finished, &mut self.ends.leave);
-        // A read's order is one flit, so it slips in between the words of a write.
+        // A read's header is one flit, so it slips in between the words of a write.
         Source::<Flit>::join(&mut self.reader.to_ring, &mut self.flits.enter[0]);
         Source::<Flit>::join(&mut self.writer.to_ring, &mut self.flits.enter[1]);
         Source::<Flit>::join(&mut self.flits.leave, &mut self.sending.enter);

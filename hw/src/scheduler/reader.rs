@@ -4,7 +4,7 @@
 //! Whatever is reserved is ahead of every later request on the link, so `window` limits it: enough
 //! to hide the media's latency, and no more.
 //!
-//! Latency: 1 cycle to the order, and 4 from a reply to its word.
+//! Latency: 1 cycle to the command header, and 4 from a reply to its word.
 
 use super::Transfer;
 use super::aligner::Aligner;
@@ -37,8 +37,8 @@ block! {
         headers: RegisterSlice<ReadCommand>,
         /// It is known that the window has room.
         in_window: Reg<bool>,
-        length: Signal<Local, Bits<14>>,
-        reach: Signal<Local, Bits<14>>,
+        length: Signal<Local, Bits<SEGMENT_LENGTH_BITS>>,
+        reach: Signal<Local, Bits<SEGMENT_LENGTH_BITS>>,
         header: Signal<Local, CommandHeader>,
         has_room: Signal<Local, bool>,
         starting: Signal<Local, bool>,
@@ -54,15 +54,17 @@ impl Logic for Reader {
         self.buffers.reset.next = self.reset.val();
         self.aligner.reset.next = self.reset.val();
 
-        self.length.next = bit_cast::<14, LENGTH_BITS>(self.segment.item.val().length);
+        self.length.next =
+            bit_cast::<SEGMENT_LENGTH_BITS, LENGTH_BITS>(self.segment.item.val().length);
         self.header.next.line = self.segment.item.val().line;
         self.header.next.first = self.segment.item.val().column;
         self.header.next.last =
             self.segment.item.val().column + self.length.val().get_bits::<13>(0) - 1;
 
-        self.reach.next = bit_cast::<14, COLUMN_BITS>(self.segment.item.val().column & 15)
-            + self.length.val()
-            + 15;
+        self.reach.next =
+            bit_cast::<SEGMENT_LENGTH_BITS, COLUMN_BITS>(self.segment.item.val().column & 15)
+                + self.length.val()
+                + 15;
 
         self.in_window.d.next = self.headers.enter.ready.val()
             && ((self.buffers.outstanding.val() == 0)
@@ -98,7 +100,8 @@ impl Logic for Reader {
             bit_cast::<128, { CommandHeader::BITS }>(self.headers.leave.item.val().header.into());
         self.to_ring.item.next.index = 0.into();
         self.to_ring.item.next.slot = self.buffers.next_free.val();
-        self.to_ring.item.next.to = bit_cast::<4, 3>(self.headers.leave.item.val().controller);
+        self.to_ring.item.next.to =
+            bit_cast::<4, CONTROLLER_BITS>(self.headers.leave.item.val().controller);
         self.to_ring.item.next.kind = FlitKind::Read;
         self.headers.leave.ready.next = self.to_ring.ready.val();
         self.buffers.reserve.valid.next = self.to_ring.valid.val() && self.to_ring.ready.val();

@@ -62,10 +62,11 @@ impl Logic for Segmenter {
             self.head.leave.valid.val() && self.cut.enter.ready.val() && !self.front.val().last;
         self.rest.d.next = self.front.val();
         self.rest.d.next.length = self.front.val().length - self.room.val();
-        self.rest.d.next.first = self.front.val().first + self.room.val().get_bits::<20>(0);
+        self.rest.d.next.first =
+            self.front.val().first + self.room.val().get_bits::<BUFFER_OFFSET_BITS>(0);
         self.rest.d.next.column = 0.into();
-        self.next_controller.next = bit_cast::<4, 3>(self.front.val().controller) + 1;
-        self.rest.d.next.controller = self.next_controller.val().get_bits::<3>(0);
+        self.next_controller.next = bit_cast::<4, CONTROLLER_BITS>(self.front.val().controller) + 1;
+        self.rest.d.next.controller = self.next_controller.val().get_bits::<CONTROLLER_BITS>(0);
         if self.next_controller.val() == self.controllers.val() {
             self.rest.d.next.controller = 0.into();
             self.rest.d.next.line = self.front.val().line + 1;

@@ -1,8 +1,8 @@
-//! Sends each segment to its controller as an order and its words, or to the permission table.
+//! Sends each segment to its controller as a command header and its words, or to the permission table.
 //!
-//! The order waits for the first word, so that no bank is held during the DMA's round trip.
+//! The header waits for the first word, so that no bank is held during the DMA's round trip.
 //!
-//! Latency: 1 cycle for the order, then none. Two more cycles pass between segments.
+//! Latency: 1 cycle for the header, then none. Two more cycles pass between segments.
 
 use super::scoreboard::Sent;
 use crate::controller::CommandHeader;
@@ -42,7 +42,7 @@ block! {
         pub batch: Source<TableWord>,
         /// Shows the segment from `Enquire` on, and is valid once it has been sent.
         pub sent: Notify<Sent>,
-        /// Its order leaves.
+        /// Its header leaves.
         pub ordered: Signal<Out, bool>,
         pub has_credit: Signal<In, bool>,
         pub stalled: Signal<Out, bool>,
@@ -76,7 +76,7 @@ impl Logic for Sender {
         self.to_ring.item.next.data = self.words.item.val().data;
         self.to_ring.item.next.index = 0.into();
         self.to_ring.item.next.slot = 0.into();
-        self.to_ring.item.next.to = bit_cast::<4, 3>(self.current.q.val().controller);
+        self.to_ring.item.next.to = bit_cast::<4, CONTROLLER_BITS>(self.current.q.val().controller);
         self.to_ring.item.next.kind = FlitKind::Data;
         self.batch.valid.next = (self.state.q.val() == Sending::Batch) && self.words.valid.val();
         self.batch.item.next.data = self.words.item.val().data;

@@ -16,6 +16,6 @@ pub struct Transfer {
     pub status: Status,
     /// It ends in this stripe, so its segment is the request's last.
     pub last: bool,
-    pub region: NodeIndex,
+    pub region: ClusterNode,
     pub role: Role,
 }

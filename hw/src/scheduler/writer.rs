@@ -27,16 +27,16 @@ block! {
         pub finished: Source<Finished>,
         pub stored: Signal<Out, bool>,
         pub stalled: Signal<Out, bool>,
-        /// A segment's order leaves for its controller, and all its words have left.
+        /// A segment's header leaves for its controller, and all its words have left.
         pub ordered: Notify<PhysicalTag>,
         pub sent: Notify<PhysicalTag>,
         waiting: Fifo<Outgoing> = Fifo::new(FETCHES),
         aligner: Aligner = Aligner::new(FETCHES),
         sender: Sender = Sender::new(),
         scoreboard: Scoreboard = Scoreboard::new(config),
-        length: Signal<Local, Bits<14>>,
+        length: Signal<Local, Bits<SEGMENT_LENGTH_BITS>>,
         last: Signal<Local, Column>,
-        fetch_end: Signal<Local, Bits<14>>,
+        fetch_end: Signal<Local, Bits<SEGMENT_LENGTH_BITS>>,
         has_data: Signal<Local, bool>,
         has_room: Signal<Local, bool>,
         starting: Signal<Local, bool>,
@@ -52,10 +52,11 @@ impl Logic for Writer {
         self.sender.reset.next = self.reset.val();
         self.scoreboard.reset.next = self.reset.val();
 
-        self.length.next = bit_cast::<14, LENGTH_BITS>(self.segment.item.val().length);
+        self.length.next =
+            bit_cast::<SEGMENT_LENGTH_BITS, LENGTH_BITS>(self.segment.item.val().length);
         self.last.next = self.segment.item.val().column + self.length.val().get_bits::<13>(0) - 1;
         self.fetch_end.next =
-            bit_cast::<14, BUFFER_OFFSET_BITS>(self.segment.item.val().first & 15)
+            bit_cast::<SEGMENT_LENGTH_BITS, BUFFER_OFFSET_BITS>(self.segment.item.val().first & 15)
                 + self.length.val()
                 + 15;
         self.has_data.next = self.segment.item.val().action != Action::Zero;

@@ -85,7 +85,7 @@ fn a_status_goes_to_its_own_word_of_the_status_table() {
 fn a_packet_has_the_address_and_length_that_it_was_asked_for() {
     let proof = Proof::new("transmitter", Method::Invariant);
     proof.holds();
-    proof.fails_with("", "address = ", "32'h15", "32'h14");
+    proof.fails_with("", "address = ", "WINDOW_SHIFT", "20");
 }
 
 #[test]

@@ -24,7 +24,7 @@ use crate::device::Device;
 use config::NodeConfig;
 use retransmit_queue::RetransmitQueue;
 
-/// From a packet's being ready to its first bit, or from its last bit to its being opened.
+/// From a packet's being ready to its first bit, or from its last bit to its being parsed.
 const PORT_TICKS: Ticks = 10 * TICKS_PER_CYCLE;
 
 #[derive(Default)]
@@ -57,7 +57,7 @@ pub struct Network {
     answered: Ticks,
     events: BTreeMap<(Ticks, u64), Event>,
     events_added: u64,
-    /// When the last frame from the wire is opened, and the last from this node.
+    /// When the last frame from the wire is parsed, and the last from this node.
     opened: [Ticks; 2],
     /// Those that go first, and those that may be long.
     unsent: [VecDeque<Frame>; 2],

@@ -9,7 +9,7 @@ pub struct Fragment {
     pub column: Column,
     pub length_less_one: Column,
     pub skew: Bits<4>,
-    pub region: NodeIndex,
+    pub region: ClusterNode,
     pub kind: Kind,
     pub repair: bool,
     /// The host did not deliver its data.

@@ -31,15 +31,15 @@ block! {
         pub fragment: Source<Fragment>,
         /// The fragment's place in its channel's buffer.
         pub share: Signal<Out, Delivery>,
-        plain_mask: Constant<Bits<14>> = constant(FRAGMENT_BYTES - 1),
-        jumbo_mask: Constant<Bits<14>> = constant(JUMBO_FRAGMENT_BYTES - 1),
+        plain_mask: Constant<Bits<SEGMENT_LENGTH_BITS>> = constant(FRAGMENT_BYTES - 1),
+        jumbo_mask: Constant<Bits<SEGMENT_LENGTH_BITS>> = constant(JUMBO_FRAGMENT_BYTES - 1),
         segmenter: Segmenter = Segmenter::new(config),
         state: Reg<Fragmenting>,
         rest: DFF<Transfer>,
-        size: DFF<Bits<14>>,
-        mask: Signal<Local, Bits<14>>,
-        room: Signal<Local, Bits<14>>,
-        length: Signal<Local, Bits<14>>,
+        size: DFF<Bits<SEGMENT_LENGTH_BITS>>,
+        mask: Signal<Local, Bits<SEGMENT_LENGTH_BITS>>,
+        room: Signal<Local, Bits<SEGMENT_LENGTH_BITS>>,
+        length: Signal<Local, Bits<SEGMENT_LENGTH_BITS>>,
     }
 }
 
@@ -60,15 +60,16 @@ impl Logic for Fragmenter {
         if self.jumbo.val() {
             self.mask.next = self.jumbo_mask.val();
         }
-        self.length.next = bit_cast::<14, LENGTH_BITS>(self.rest.q.val().length);
+        self.length.next = bit_cast::<SEGMENT_LENGTH_BITS, LENGTH_BITS>(self.rest.q.val().length);
         self.room.next = self.mask.val() + 1
-            - (bit_cast::<14, BUFFER_OFFSET_BITS>(self.rest.q.val().first) & self.mask.val());
+            - (bit_cast::<SEGMENT_LENGTH_BITS, BUFFER_OFFSET_BITS>(self.rest.q.val().first)
+                & self.mask.val());
 
         self.fragment.valid.next = self.state.q.val() == Fragmenting::Offer;
         self.fragment.item.next.line = self.rest.q.val().line;
         self.fragment.item.next.column = self.rest.q.val().column;
         self.fragment.item.next.length_less_one =
-            bit_cast::<COLUMN_BITS, 14>(self.size.q.val()) - 1;
+            bit_cast::<COLUMN_BITS, SEGMENT_LENGTH_BITS>(self.size.q.val()) - 1;
         self.fragment.item.next.skew = bit_cast::<4, BUFFER_OFFSET_BITS>(self.rest.q.val().first);
         self.fragment.item.next.region = self.rest.q.val().region;
         self.fragment.item.next.repair = self.rest.q.val().role == Role::Repair;
@@ -103,12 +104,12 @@ impl Logic for Fragmenter {
             }
             Fragmenting::Offer => {
                 if self.fragment.ready.val() {
-                    self.rest.d.next.length =
-                        self.rest.q.val().length - bit_cast::<LENGTH_BITS, 14>(self.size.q.val());
+                    self.rest.d.next.length = self.rest.q.val().length
+                        - bit_cast::<LENGTH_BITS, SEGMENT_LENGTH_BITS>(self.size.q.val());
                     self.rest.d.next.first = self.rest.q.val().first
-                        + bit_cast::<BUFFER_OFFSET_BITS, 14>(self.size.q.val());
-                    self.rest.d.next.column =
-                        self.rest.q.val().column + bit_cast::<COLUMN_BITS, 14>(self.size.q.val());
+                        + bit_cast::<BUFFER_OFFSET_BITS, SEGMENT_LENGTH_BITS>(self.size.q.val());
+                    self.rest.d.next.column = self.rest.q.val().column
+                        + bit_cast::<COLUMN_BITS, SEGMENT_LENGTH_BITS>(self.size.q.val());
                     self.state.d.next = Fragmenting::Plan;
                     if self.size.q.val() == self.length.val() {
                         self.state.d.next = Fragmenting::Idle;

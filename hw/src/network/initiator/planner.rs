@@ -26,14 +26,14 @@ pub enum Step {
 pub struct Leg {
     /// The line at which the copy starts.
     pub base: Line,
-    pub node: NodeIndex,
+    pub node: ClusterNode,
     pub kind: Kind,
     pub step: Step,
 }
 
 #[derive(Default, LogicBlock)]
 pub struct Planner {
-    pub node: Signal<In, NodeIndex>,
+    pub node: Signal<In, ClusterNode>,
     pub node_config: Signal<In, NodeConfig>,
     pub route: Signal<In, Route>,
     pub fragment: Signal<In, Fragment>,

@@ -18,7 +18,7 @@ use crate::prelude::*;
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
 pub struct Stamp {
     pub number: Bits<32>,
-    pub node: NodeIndex,
+    pub node: ClusterNode,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, LogicState)]

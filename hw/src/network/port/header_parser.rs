@@ -1,4 +1,4 @@
-//! Opens the packets from the wire and from this node, in turn. It shows each one's header for two
+//! Parses packets from the wire and from this node alternately. It shows each one's header for two
 //! cycles, in which the recipients look it up, and goes on showing it while the payload passes.
 //!
 //! Latency: 3 cycles from the header to the first word.

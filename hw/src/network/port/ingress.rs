@@ -36,7 +36,7 @@ block! {
         ours: Constant<Envelope> = fixed(envelope(0, 0, 0)),
         pause: Constant<Envelope> = fixed(pause_envelope(0, 0)),
         nodes: Constant<Bits<8>> = constant(MAX_NODES),
-        most_words: Constant<Span> = constant(SLOT_WORDS),
+        max_words: Constant<Span> = constant(SLOT_WORDS),
         crc: Crc = Crc::new(),
         measure: Measure,
         rx_buffer: RxBuffer = RxBuffer::new(),
@@ -106,7 +106,7 @@ impl Logic for Ingress {
             if self.index.q.val() == 1 {
                 if (bit_cast::<8, 4>(self.measure.header.val().node) != self.sender.q.val())
                     || (self.measure.header.val().origin == Origin::Unknown)
-                    || (self.measure.words.val() > self.most_words.val())
+                    || (self.measure.words.val() > self.max_words.val())
                 {
                     self.verdict.next = FrameStatus::Malformed;
                 }

@@ -22,7 +22,7 @@ block! {
     pub struct TxMux(senders: usize) {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
-        pub node: Signal<In, NodeIndex>,
+        pub node: Signal<In, ClusterNode>,
         pub wire_is_backlogged: Signal<In, bool>,
         pub headers: Vec<Sink<Header>> = several(senders),
         pub words: Vec<Sink<Word>> = several(senders),

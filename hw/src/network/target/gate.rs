@@ -1,4 +1,4 @@
-//! Judges each request that is opened, and hands it on.
+//! Checks each parsed request, and hands it on.
 //!
 //! A request is served only in its own epoch. A node's writes are applied in the order of their
 //! numbers: an earlier one is only acknowledged again, so a late duplicate never overwrites newer
@@ -42,7 +42,7 @@ block! {
         pub malformed: Signal<Out, bool>,
         pub refused: Signal<Out, bool>,
         pub duplicate: Signal<Out, bool>,
-        most_words: Constant<Span> = constant(SLOT_WORDS),
+        max_words: Constant<Span> = constant(SLOT_WORDS),
         next_numbers: Table<Bits<32>> = Table::new(MAX_NODES),
         measure: Measure,
         ruling: Reg<Ruling>,
@@ -74,7 +74,7 @@ impl Logic for Gate {
             < self.capacity.val())
             && !self.reach.val().get_bit(13)
             && ((self.kind.val() != Kind::Read)
-                || (self.measure.span.val() <= self.most_words.val()));
+                || (self.measure.span.val() <= self.max_words.val()));
         self.next_numbers.read_address.next = bit_cast::<16, 4>(self.opened.val().node);
         self.next_numbers.write_address.next = bit_cast::<16, 4>(self.opened.val().node);
         self.next_numbers.write_data.next = self.opened.val().number + 1;

@@ -1,4 +1,4 @@
-//! Turns a target's request into a segment for the scheduler.
+//! Turns another node's request into a segment for the scheduler.
 //!
 //! Latency: the locator's.
 

@@ -67,7 +67,7 @@ impl Rig {
         self.bench.step();
     }
 
-    fn order(&mut self, kind: u64, address: usize, length: usize) {
+    fn send_header(&mut self, kind: u64, address: usize, length: usize) {
         let (line, first) = (address / LINE, address % LINE);
         self.bench.send(
             "from_ring",
@@ -76,7 +76,7 @@ impl Rig {
     }
 
     fn start_write(&mut self, address: usize, data: &[u8]) {
-        self.order(flit::WRITE, address, data.len());
+        self.send_header(flit::WRITE, address, data.len());
         words(address % 16, data)
             .into_iter()
             .for_each(|word| self.bench.send("from_ring", item!(kind = flit::DATA, data = word)));
@@ -99,7 +99,7 @@ impl Rig {
     }
 
     fn read(&mut self, address: usize, length: usize) -> (Vec<u8>, u64) {
-        self.order(flit::READ, address, length);
+        self.send_header(flit::READ, address, length);
         let (flits, cycles) = self.flits((address % 16 + length).div_ceil(16));
         for (index, reply) in (0..).zip(&flits) {
             assert_eq!(
@@ -149,7 +149,7 @@ fn random_accesses_match_a_byte_array_through_gap_moves_and_restarts() {
                 0 | 1 => assert_eq!(rig.read(address, length).0, expected),
                 2 => {
                     expected.fill(0);
-                    rig.order(flit::ZERO, address, length);
+                    rig.send_header(flit::ZERO, address, length);
                     rig.acknowledged();
                 }
                 _ => {
@@ -192,7 +192,7 @@ fn a_cut_at_any_cycle_of_a_gap_move_loses_nothing() {
 #[test]
 fn a_skipped_word_leaves_the_media_as_it_was() {
     let mut rig = Rig::blank(4, PCM, None);
-    rig.order(flit::WRITE, 0, 32);
+    rig.send_header(flit::WRITE, 0, 32);
     for kind in [flit::DATA, flit::SKIP] {
         rig.bench.send("from_ring", item!(kind = kind, data = u128::MAX));
     }

@@ -24,8 +24,8 @@ struct Rig {
     writing: Option<(usize, std::ops::Range<usize>, Vec<u128>)>,
     deliveries: VecDeque<Item>,
     delivered: Vec<u128>,
-    /// The first address of each order, as sent.
-    orders: Vec<usize>,
+    /// The first address of each header, as sent.
+    headers: Vec<usize>,
     finished: Vec<(u64, Status)>,
 }
 
@@ -51,7 +51,7 @@ impl Rig {
             Shape { controllers, lines: (FIRST_LINE + LINES) as u32 },
             controllers * FIRST_LINE * LINE,
         );
-        let (writing, deliveries, delivered, orders, finished) = Default::default();
+        let (writing, deliveries, delivered, headers, finished) = Default::default();
         Self {
             bench,
             shape,
@@ -62,7 +62,7 @@ impl Rig {
             writing,
             deliveries,
             delivered,
-            orders,
+            headers,
             finished,
         }
     }
@@ -130,7 +130,7 @@ impl Rig {
         let (controller, data) = (sent.get("to") as usize, sent.wide("data"));
         let ack = item!(kind = flit::ACK, slot = controller);
         if sent.get("kind") == flit::DATA {
-            let (to, range, words) = self.writing.as_mut().expect("data follows an order");
+            let (to, range, words) = self.writing.as_mut().expect("data follows a header");
             assert_eq!(*to, controller);
             words.push(data);
             if words.len() == range.end.div_ceil(16) - range.start / 16 {
@@ -147,7 +147,7 @@ impl Rig {
         let start = (line * self.shape.controllers + controller) * LINE - self.base;
         assert_eq!(self.shape.stripe((self.base + start) as u64), (controller, line as u32));
         let range = start + first..start + last + 1;
-        self.orders.push(range.start);
+        self.headers.push(range.start);
         match sent.get("kind") {
             flit::WRITE => assert!(self.writing.replace((controller, range, Vec::new())).is_none()),
             flit::ZERO => {
@@ -222,7 +222,7 @@ fn large_requests_take_turns_stripe_by_stripe() {
     rig.request(0, action::READ, 0, 10 * LINE);
     rig.request(8, action::READ, 100 * LINE, 10 * LINE);
     rig.run_until_finished(2);
-    let of_second: Vec<bool> = rig.orders.iter().map(|&address| address >= 100 * LINE).collect();
+    let of_second: Vec<bool> = rig.headers.iter().map(|&address| address >= 100 * LINE).collect();
     let joined = of_second.iter().position(|&second| second).unwrap();
     assert!(
         joined <= 3 && of_second[joined..joined + 14].chunks(2).all(|pair| pair == [true, false]),
@@ -251,5 +251,5 @@ fn a_refused_request_moves_nothing() {
     );
     assert_eq!(rig.run_until_finished(1), [(3, Status::Denied)]);
     (0..300).for_each(|_| rig.step());
-    assert!(rig.orders.is_empty() && rig.bench.unsent("fetched") == 0);
+    assert!(rig.headers.is_empty() && rig.bench.unsent("fetched") == 0);
 }
