@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 use moneta_abi::registers;
 use moneta_config::suggestion;
 use moneta_driver::vfio::{Address, Vfio};
-use moneta_driver::{Clock, Device, Driver, Media};
+use moneta_driver::{Clock, Device, Driver, Link, Media};
 use moneta_fabric::{Node, Station};
 use moneta_host::board::{Loaded, load_scratch};
 use moneta_image::Image;
@@ -55,6 +55,9 @@ pub struct DeviceOptions {
     /// The memory to emulate: pcm, stt-mram, dram, instant, or a TOML file [default: pcm]
     #[arg(long, value_name = "M", value_parser = parse_media)]
     pub media: Option<Media>,
+    /// The simulated PCIe link: gen1x8, gen3x4, or a TOML file [default: gen1x8]
+    #[arg(long, value_name = "L", value_parser = moneta_config::link_named)]
+    pub link: Option<Link>,
     /// Run all requests in one queue, in the order of arrival
     #[arg(long)]
     pub ordered: bool,
@@ -64,7 +67,7 @@ pub struct DeviceOptions {
     /// Write each request's time in each stage of the gateware, for Perfetto
     #[arg(long, value_name = "FILE")]
     pub trace: Option<PathBuf>,
-    /// Replace the reference link with an awkward one: other sizes, reordering and random stalls
+    /// Make the link an awkward one: other sizes, reordering and random stalls
     #[arg(long, value_name = "SEED")]
     pub stress: Option<u64>,
     /// Load the image even if the board holds changes that were never saved
@@ -123,7 +126,8 @@ impl DeviceOptions {
                 (Box::new(Rtl::new(image, &options).map_err(anyhow::Error::from_boxed)?), None)
             }
             Backend::Model => {
-                (Box::new(Model::new(image).map_err(anyhow::Error::from_boxed)?), None)
+                let model = Model::new(image).map_err(anyhow::Error::from_boxed)?;
+                (Box::new(model.on_link(&options.link)), None)
             }
             Backend::Vfio(address) => (Box::new(Vfio::open(address)?), Some(image)),
         };
@@ -137,7 +141,12 @@ impl DeviceOptions {
             choice == Backend::Rtl || !self.needs_gateware(),
             "--trace, --wave and --stress need the gateware. Use --backend rtl"
         );
+        ensure!(
+            self.link.is_none() || !self.is_board(),
+            "a board has a real link. Leave out --link, or use --backend rtl or model"
+        );
         let mut options = moneta_sim::Options::default();
+        options.link = self.link.clone().unwrap_or_default();
         (options.wave, options.stress) = (self.wave.clone(), self.stress.map(Stress::new));
         options.trace = self.trace.clone();
         Ok((choice, options))
@@ -173,7 +182,7 @@ impl DeviceOptions {
         let node = if choice == Backend::Rtl {
             Rtl::node(image, &options, station)
         } else {
-            Model::node(image, station)
+            Model::node_on_link(image, station, &options.link)
         };
         node.map_err(anyhow::Error::from_boxed)
     }

@@ -1,16 +1,15 @@
-use moneta_verilate::Purpose;
+use moneta_verilate::Variant;
 
 fn main() {
     moneta_verilate::build_script(|compiler| {
-        let mut config = moneta_hw::Config::default();
-        config.probes = true;
-        let core = moneta_hw::core(&config)?;
-        config.network = true;
-        let node = moneta_hw::core(&config)?;
+        compiler.forget_shared_variants()?;
         std::thread::scope(|threads| {
-            let waves = threads.spawn(|| compiler.model("node_waves", &node, Purpose::Waves));
-            compiler.model("core", &core, Purpose::Speed)?;
-            compiler.model("node", &node, Purpose::Speed)?;
+            if cfg!(feature = "lean") {
+                return compiler.variant(Variant::Core);
+            }
+            let waves = threads.spawn(|| compiler.variant(Variant::Waves));
+            compiler.variant(Variant::Core)?;
+            compiler.variant(Variant::Node)?;
             waves.join().expect("compiling does not panic")
         })?;
         compiler.runtime()

@@ -54,3 +54,8 @@ pub struct Wear {
     pub total: u64,
     pub most: u64,
 }
+
+/// Clients' requests of over a block that each direction's queue holds at once. A small request waits
+/// for a stripe of each, and they leave it a physical tag.
+#[doc(hidden)]
+pub const LARGE_REQUESTS: usize = 12;

@@ -101,7 +101,7 @@ registers! { IN_PAGE_ZERO:
     ORDERED @ 0x440: setting(1, 0);
     /// Reads start only while fewer bytes than this wait in the buffers or are on their way there.
     READ_WINDOW @ 0x448: setting(17, 16384);
-    /// Cycles without progress after which a DMA read fails. Its tag is then reused, so no answer may come later.
+    /// Cycles without progress after which a DMA read fails. Its tag is not used again until its last completion has come, or a reset.
     DMA_TIMEOUT @ 0x450: setting(24, 2_500_000);
     /// Cycles to read a row from the array.
     MEDIA_READ_CYCLES @ 0x480: setting(20, 12);

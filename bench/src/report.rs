@@ -7,7 +7,7 @@ use moneta_abi::ChannelId;
 use moneta_abi::counters::{ControllerCounter, Counter};
 use moneta_abi::media::{LINE_BYTES, WORD_BYTES};
 use moneta_block::DeviceInfo;
-use moneta_driver::{Clock, Counters, Lateness, Percentiles};
+use moneta_driver::{Clock, Counters, Lateness, Media, Percentiles};
 use serde::Serialize;
 
 use crate::{Job, Pattern, Plan, Spread, Workload};
@@ -21,6 +21,9 @@ pub struct JobReport {
     pub iops: f64,
     pub bytes_per_second: f64,
     pub latency_ns: Percentiles,
+    /// The most requests like these that the link carries, if the job has one simulated link to itself.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link_limit_iops: Option<f64>,
     /// Requests completed by the channel that completed fewest, and most.
     pub least_channel_ops: u64,
     pub most_channel_ops: u64,
@@ -33,6 +36,8 @@ pub struct Report {
     pub backend: &'static str,
     pub clock: Clock,
     pub media: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link: Option<String>,
     pub controllers: usize,
     /// Granted to each channel.
     pub extents: usize,
@@ -153,6 +158,8 @@ impl Tally {
         wall: Duration,
     ) -> Report {
         let seconds = (self.ended_ns - self.started_ns) as f64 / 1e9;
+        let is_alone = plan.workload.jobs.len() == 1 && plan.workload.spread.is_none();
+        let link = device.link.as_ref().filter(|_| is_alone && device.media != Media::instant());
         let job_report =
             |(&job, (latencies, channels)): (&Job, &(Histogram<u64>, BTreeMap<Origin, u64>))| {
                 JobReport {
@@ -161,6 +168,8 @@ impl Tally {
                     iops: latencies.len() as f64 / seconds,
                     bytes_per_second: (latencies.len() * job.bs) as f64 / seconds,
                     latency_ns: latencies.into(),
+                    link_limit_iops: link
+                        .map(|it| it.limit(job.rw.reads(), job.rw.writes(), job.bs)),
                     least_channel_ops: channels
                         .values()
                         .copied()
@@ -188,6 +197,7 @@ impl Tally {
             backend: device.backend,
             clock: device.clock,
             media: device.media.name().to_owned(),
+            link: device.link.as_ref().map(|link| link.name().to_owned()),
             controllers: device.geometry.controllers,
             extents: plan.extents,
             ops: self.ops(),
@@ -220,9 +230,11 @@ impl Tally {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { backend, clock, media, controllers, extents, ops, .. } = self;
+        let link: String =
+            self.link.iter().map(|it| format!(", {} link", it.escape_debug())).collect();
         writeln!(
             f,
-            "{backend}, {media} media, {controllers} controllers, {extents} extents a channel; times are {clock}"
+            "{backend}, {media} media, {controllers} controllers, {extents} extents a channel{link}; times are {clock}"
         )?;
         if let Some(cluster) = &self.cluster {
             writeln!(f, "{cluster}")?;
@@ -232,6 +244,7 @@ impl fmt::Display for Report {
             iops,
             bytes_per_second,
             latency_ns,
+            link_limit_iops,
             least_channel_ops,
             most_channel_ops,
             ..
@@ -245,6 +258,13 @@ impl fmt::Display for Report {
                 iops / 1e3,
                 bytes_per_second / 1e6
             )?;
+            if let Some(limit) = link_limit_iops {
+                let (thousands, share) = (limit / 1e3, 100.0 * iops / limit);
+                writeln!(
+                    f,
+                    "  link's limit      {thousands:.1} k requests/s, of which this is {share:.1}%"
+                )?;
+            }
             writeln!(f, "  latency           {latency_ns}")?;
             if job.channels > 1 {
                 writeln!(

@@ -12,7 +12,7 @@ use moneta_block::{
 
 use crate::plan::{Area, contents};
 use crate::report::{Sample, Tally};
-use crate::{Error, Plan, Report};
+use crate::{Error, Pattern, Plan, Report};
 
 /// A request that misses this often is not being helped by its grants.
 const MAX_MISSES: u32 = 100;
@@ -183,7 +183,7 @@ impl Plan {
                 if let Some(sample) = clients[client].finish(devices, completion)? {
                     tally.record(sample);
                     // The load stays on to the end, so that the last requests meet the same queues.
-                    if !tally.is_full() {
+                    if !tally.is_full() && !self.workload.is_batch {
                         clients[client].start_next(devices, slot, &mut random)?;
                     }
                 }
@@ -222,7 +222,11 @@ impl Plan {
                 slots: vec![None; area.job.iodepth],
                 writes: BTreeMap::new(),
                 next_in_sequence: 0,
-                deck: Vec::new(),
+                deck: if self.workload.is_batch && area.job.rw == Pattern::RandRw {
+                    (clients.len()..).take(area.job.iodepth).map(|card| card % 2 == 0).collect()
+                } else {
+                    Vec::new()
+                },
             });
         }
         Ok(clients)

@@ -13,6 +13,8 @@ use crate::host::Probe;
 
 const XFS_BYTES: u64 = 320 << 20;
 
+const LINK_FILE: &str = "link.toml";
+
 pub struct Scratch {
     moneta: PathBuf,
     folder: tempfile::TempDir,
@@ -71,9 +73,16 @@ impl Scratch {
         let mut run = Command::new(&self.moneta);
         run.args(["run", "--backend", "model", "--media", media, "--image"])
             .arg(self.path("image"));
+        if self.path(LINK_FILE).exists() {
+            run.arg("--link").arg(self.path(LINK_FILE));
+        }
         run.arg("--dir").arg(self.mount()).arg("--report").arg(self.path("report")).arg("--");
         run.env_remove("MONETA_COMPLETION");
         run
+    }
+
+    pub fn use_link(&self, link: &moneta_driver::Link) -> Result<(), Error> {
+        Ok(fs::write(self.path(LINK_FILE), toml::to_string(link).map_err(std::io::Error::other)?)?)
     }
 
     /// As `run`, for a command that goes through the kernel.

@@ -70,6 +70,8 @@ pub struct Workload {
     pub seed: u64,
     /// Runs the jobs on every node of a cluster.
     pub spread: Option<crate::Spread>,
+    /// Each slot makes one request, and in a mix they read and write alternately.
+    pub(crate) is_batch: bool,
 }
 
 impl Workload {
@@ -82,6 +84,13 @@ impl Workload {
             completion: Completion::Dma,
             seed: 1,
             spread: None,
+            is_batch: false,
         }
+    }
+
+    /// Submits all its requests at once. A closed loop ends with requests half done, which it cannot
+    /// count, and with large ones that is much of a short run.
+    pub(crate) fn batch(job: Job) -> Self {
+        Self { is_batch: true, ..Self::new(job, (job.channels * job.iodepth) as u64) }
     }
 }

@@ -4,9 +4,9 @@
 use moneta_bench::Pattern::{self, RandRead, RandRw, RandWrite};
 use moneta_bench::{Error, Job, Plan, Report, Workload};
 use moneta_block::Pcm;
-use moneta_driver::{Device, Media};
+use moneta_driver::{Device, Link, Media};
 use moneta_image::Image;
-use moneta_sim::Rtl;
+use moneta_sim::{Options, Rtl};
 
 /// Bytes a second on the link, each way.
 const LINK: f64 = 2e9;
@@ -113,11 +113,42 @@ fn small_readers_get_a_fifth_of_the_link_beside_large_ones() {
 }
 
 #[test]
-fn beside_sixteen_busy_channels_a_reader_waits_for_a_stripe_of_each() {
+fn beside_sixteen_busy_channels_a_reader_waits_for_a_stripe_of_twelve() {
     let mut workload = load(RandRead, 4096, 1, 1, 60);
     workload.jobs.push(Job { rw: RandRead, bs: 64 << 10, iodepth: 4, channels: 16 });
     workload.extents = Some(16);
-    assert!((1..(16 + 6) * 4900).contains(&run(workload).jobs[0].latency_ns.max));
+    assert!((1..(12 + 6) * 4900).contains(&run(workload).jobs[0].latency_ns.max));
+}
+
+#[test]
+fn sixty_four_channels_of_large_requests_leave_a_newcomer_a_tag() {
+    for (rw, bs) in [(RandRead, 1 << 20), (RandRead, 8192), (RandRw, 64 << 10)] {
+        let mut workload = load(RandRead, 4096, 1, 1, if bs == 1 << 20 { 6 } else { 100 });
+        workload.jobs.insert(0, Job { rw, bs, iodepth: 1, channels: 64 });
+        workload.extents = Some(1);
+        let newcomer = &run(workload).jobs[1];
+        assert!(newcomer.ops >= 4 && newcomer.latency_ns.max < 100_000);
+    }
+}
+
+#[test]
+fn the_core_keeps_up_with_gen3x4() {
+    let mut options = Options::default();
+    options.link = Link::gen3x4();
+    for (rw, bs, ops, share) in [
+        (RandRead, 4096, 600, 0.95),
+        (RandWrite, 4096, 600, 0.95),
+        (RandRw, 4096, 1500, 0.90),
+        (RandRead, 512, 3000, 0.90),
+        (RandWrite, 512, 3000, 0.90),
+    ] {
+        let plan = Plan::new(load(rw, bs, 64, 4, ops)).unwrap();
+        let rtl = Rtl::new(plan.image(1 << 30, 8).unwrap(), &options).unwrap();
+        let device = Device::open(Box::new(rtl), &Media::default()).unwrap();
+        let report = plan.run(&mut Pcm::from(device)).unwrap();
+        let limit = report.jobs[0].link_limit_iops.unwrap();
+        assert!((share..=1.0).contains(&(report.iops / limit)), "{report}");
+    }
 }
 
 #[test]

@@ -21,6 +21,8 @@ pub struct DeviceInfo {
     pub backend: &'static str,
     pub clock: Clock,
     pub media: Media,
+    /// `None` for a real one.
+    pub link: Option<moneta_driver::Link>,
     pub geometry: Geometry,
     pub table_nodes_in_use: usize,
     pub table_evictions: u64,

@@ -1,15 +1,18 @@
-//! Reads what users type: sizes, times, names, and the TOML files that describe media and clusters.
+//! Reads what users type: sizes, times, names, and the TOML files that describe media, links and clusters.
 //! Each error gives the cause and the remedy.
 
 #![forbid(unsafe_code)]
 
 mod cluster;
 mod file;
+mod link;
 mod media;
 mod names;
+mod quantity;
 mod units;
 
 pub use cluster::{ClusterFile, checked_mtu};
+pub use link::link_named;
 pub use media::{MediaFileError, media_named};
 pub use names::{parse_choice, suggestion};
 pub use units::{parse_chance, parse_count, parse_size, parse_time, show_size};

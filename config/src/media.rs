@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 
 use moneta_abi::media::LINE_BYTES;
 use moneta_driver::{ArrayEnergy, Media};
-use serde::{Deserialize, Deserializer, de};
+use serde::Deserialize;
 
 use crate::file::{parse_toml, read_text};
 use crate::names::suggestion;
-use crate::units::{parse_nanoseconds, parse_size};
+use crate::quantity::{size, time};
 
 const PRESETS: [&str; 4] = ["pcm", "stt-mram", "dram", "instant"];
 
@@ -41,34 +41,6 @@ struct MediaFile {
     #[serde(default = "yes")]
     selective_writes: bool,
     energy: Option<ArrayEnergy>,
-}
-
-#[derive(Deserialize)]
-#[serde(
-    untagged,
-    expecting = "give a number, or one with its unit in quotes, such as \"2us\" or \"4k\""
-)]
-enum Quantity<T> {
-    Plain(T),
-    WithUnit(String),
-}
-
-fn quantity<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
-    from: D,
-    parse: fn(&str) -> Result<T, String>,
-) -> Result<T, D::Error> {
-    match Quantity::deserialize(from)? {
-        Quantity::Plain(number) => Ok(number),
-        Quantity::WithUnit(text) => parse(&text).map_err(de::Error::custom),
-    }
-}
-
-fn time<'de, D: Deserializer<'de>>(from: D) -> Result<f64, D::Error> {
-    quantity(from, parse_nanoseconds)
-}
-
-fn size<'de, D: Deserializer<'de>>(from: D) -> Result<u64, D::Error> {
-    quantity(from, parse_size)
 }
 
 fn whole_line() -> u64 {

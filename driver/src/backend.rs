@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use moneta_abi::media::Wear;
 
-use crate::{ChannelMemory, Lateness};
+use crate::{ChannelMemory, Lateness, Link};
 
 /// After one of these, from anything but `map`, the device is not used again.
 pub type BackendError = Box<dyn std::error::Error + Send + Sync>;
@@ -79,6 +79,11 @@ pub trait Backend: Send {
 
     /// For a real BAR: the descriptor and offset from which another process can map a place in it.
     fn bar_place(&self, _offset: u64) -> Option<(BorrowedFd<'_>, u64)> {
+        None
+    }
+
+    /// The link, if it is a simulated one.
+    fn link(&self) -> Option<Link> {
         None
     }
 

@@ -176,6 +176,12 @@ impl Device {
         device.wait("come out of reset. On a board, its memory may have failed calibration: see its console", |device| {
             Ok(device.load(&[registers::READY.offset])? == [1])
         })?;
+        // The core would drop every command of a host that splits its stores.
+        let named = channel_probe::CHANNEL.put(1);
+        device.store(registers::CHANNEL_PROBE, named);
+        if channel_probe::CHANNEL.get(device.load(&[registers::CHANNEL_PROBE.offset])?[0]) != 1 {
+            return Err(Error::SplitStores);
+        }
         device.set_media(media);
         device.set_up_channel(ChannelId::DRIVER, Doorbells::Local, memory::TOTAL_BYTES)?;
         Ok(device)
@@ -195,6 +201,10 @@ impl Device {
 
     pub fn clock(&self) -> Clock {
         self.backend.clock()
+    }
+
+    pub fn link(&self) -> Option<crate::Link> {
+        self.backend.link()
     }
 
     pub fn now_ns(&self) -> u64 {

@@ -19,4 +19,8 @@ pub enum Error {
     Memory(std::io::Error),
     #[error("{0}")]
     Mapping(crate::BackendError),
+    #[error(
+        "the device ignores this host's 64-bit stores, which most likely reach it as two 32-bit halves. Use a host whose PCIe controller keeps them whole"
+    )]
+    SplitStores,
 }

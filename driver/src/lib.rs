@@ -11,6 +11,7 @@ mod error;
 mod growth;
 mod interrupts;
 mod lateness;
+mod link;
 mod media;
 mod memory;
 mod own_io;
@@ -32,6 +33,7 @@ pub use error::{Error, Result};
 #[doc(hidden)]
 pub use growth::Growth;
 pub use lateness::Lateness;
+pub use link::{Link, LinkError};
 pub use media::{ArrayEnergy, Media, MediaError};
 pub use memory::ChannelMemory;
 pub use percentiles::Percentiles;

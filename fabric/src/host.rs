@@ -55,6 +55,10 @@ impl Backend for Host {
         self.name
     }
 
+    fn link(&self) -> Option<moneta_driver::Link> {
+        self.with_node(|plugged| plugged.node.link()).ok()?
+    }
+
     fn clock(&self) -> Clock {
         if self.started.is_some() { Clock::Wall } else { Clock::Simulated }
     }

@@ -30,6 +30,11 @@ pub struct Station {
 pub trait Node: Send {
     fn name(&self) -> &'static str;
 
+    /// Its host's link, if it has one.
+    fn link(&self) -> Option<moneta_driver::Link> {
+        None
+    }
+
     /// Whether it runs as fast as the device that it stands for.
     fn keeps_real_time(&self) -> bool;
 

@@ -36,6 +36,9 @@ LINK_CLOCKS = [
     f"set_clock_groups -logically_exclusive {OUTPUT(0)} {OUTPUT(1)}",
     "set_false_path -to [get_pins BUFGCTRL/S?]",
 ]
+# PCIe gives a card 100 ms to come up, and LiteX's 16 MHz takes 0.5 to 1.2 s to read the flash. The
+# card has an oscillator for the purpose, and its maker's constraints use it like this.
+FAST_CONFIGURATION = {"EXTMASTERCCLK_EN": "Div-1", "SPI_FALL_EDGE": "YES"}
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,11 @@ CLE_215_PLUS = Variant(
 class Acorn(CalibratedSoC):
     def __init__(self, variant: Variant, folder: Path) -> None:
         platform = sqrl_acorn.Platform(variant=variant.name)
+        commands = platform.toolchain.bitstream_commands
+        commands[:] = [command for command in commands if "CONFIGRATE" not in command] + [
+            f"set_property BITSTREAM.CONFIG.{name} {value} [current_design]"
+            for name, value in FAST_CONFIGURATION.items()
+        ]
         self.crg = CRG(platform, DRAM_HZ)
         super().__init__(platform, DRAM_HZ)
         self.moneta = core = Core(variant.size, folder, "pcie")

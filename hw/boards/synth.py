@@ -9,6 +9,7 @@ from pathlib import Path
 
 import acorn
 import standin
+import timing
 from calibration import CalibratedSoC
 from ecpix5 import Ecpix5
 from tools import Failure, Use, fit_artix7, gather, logged, map_ecp5, route_ecp5, run
@@ -16,7 +17,6 @@ from tools import Failure, Use, fit_artix7, gather, logged, map_ecp5, route_ecp5
 ACORNS = {"cle-101": acorn.CLE_101, "litefury": acorn.CLE_101, "cle-215+": acorn.CLE_215_PLUS}
 # Vivado needs room to route, and adds the PCIe block's own logic.
 MAX_OF_PART = 0.7
-STANDIN_MIN_MHZ = 100
 
 
 def write_project(soc: CalibratedSoC, folder: Path, with_bios: bool) -> list[Path]:
@@ -60,8 +60,12 @@ def build_acorn(variant: acorn.Variant, folder: Path, elaborate: bool) -> None:
         return
     run(gateware, "vivado.out", "vivado", "-mode", "batch", "-source", "moneta.tcl")
     report = gateware / "moneta_timing.rpt"
-    if "All user specified timing constraints are met" not in report.read_text():
-        raise Failure(f"timing is not met. See {report}")
+    try:
+        note = timing.check(report.read_text())
+    except Failure as failure:
+        raise Failure(f"{failure}. See {report}") from None
+    if note:
+        print(note)
     print(f"timing is met at {variant.size.clock_mhz} MHz\nbitstream: {gateware / 'moneta.bit'}")
 
 
@@ -93,8 +97,8 @@ def build_standin(options: argparse.Namespace, folder: Path) -> None:
     asked = "--freq", str(size.clock_mhz), "--seed", str(options.seed)
     uses, clocks = route_ecp5(folder, *asked, "--lpf-allow-unconstrained")
     show(uses, clocks)
-    if min(reached for reached, _ in clocks.values()) < STANDIN_MIN_MHZ:
-        raise Failure(f"the core is below {STANDIN_MIN_MHZ} MHz. The log shows its slowest path")
+    if min(reached for reached, _ in clocks.values()) < size.clock_mhz:
+        raise Failure(f"the core is below {size.clock_mhz} MHz. The log shows its slowest path")
 
 
 def main() -> None:

@@ -24,6 +24,9 @@ pub struct Config {
     /// With outputs that show each request's way through the stages, for a simulator's traces.
     #[doc(hidden)]
     pub probes: bool,
+    /// With gated clocks, for a simulator's speed. It cannot be synthesized.
+    #[doc(hidden)]
+    pub gated: bool,
 }
 
 impl Default for Config {
@@ -37,6 +40,7 @@ impl Default for Config {
             banks: 4,
             network: false,
             probes: false,
+            gated: false,
             clock_mhz: (moneta_abi::CLOCK_HZ / 1_000_000) as usize,
         }
     }

@@ -44,8 +44,9 @@ pub fn core(config: &Config) -> Result<Design, ElaborationError> {
     // The whole core is one value, and building it takes more stack than a thread usually has.
     let builder = std::thread::Builder::new().stack_size(64 << 20);
     std::thread::scope(|scope| {
+        let emit = if config.gated { emit::gated_design } else { emit::design };
         let building =
-            builder.spawn_scoped(scope, || emit::design("moneta_core", top::Core::new(config)));
+            builder.spawn_scoped(scope, move || emit("moneta_core", top::Core::new(config)));
         building
             .expect("a thread can start")
             .join()

@@ -1,9 +1,8 @@
 //! A slotted ring that joins the scheduler and the controllers.
 //!
-//! A flit leaves the ring at its destination, which frees its slot for that router and those after
-//! it, so writes going out and reads coming back share the ring at full rate. Senders hold credit
-//! for the room at the far end, so a flit is always taken, never goes round twice, and the ring
-//! cannot deadlock.
+//! It has a lane that leaves the scheduler and one that returns to it, so writes never hold up the
+//! replies to reads. Senders hold credit for the room at the far end, so a flit is always taken, and
+//! the ring cannot deadlock.
 //!
 //! Latency: 1 cycle a router.
 
@@ -38,37 +37,42 @@ pub struct Flit {
 }
 
 block! {
+    /// One controller's stop on both lanes.
     pub struct Router(place: usize) {
         pub clock: Signal<In, Clock>,
         pub reset: Signal<In, bool>,
-        pub upstream: Listen<Flit>,
-        pub downstream: Notify<Flit>,
+        pub outward_in: Listen<Flit>,
+        pub outward_out: Notify<Flit>,
+        pub inward_in: Listen<Flit>,
+        pub inward_out: Notify<Flit>,
         pub send: Sink<Flit>,
         pub receive: Notify<Flit>,
         place: Constant<Bits<4>> = constant(place),
-        occupied: Reg<bool>,
-        flit: DFF<Flit>,
+        outward: Delay<Flit>,
+        inward: Delay<Flit>,
     }
 }
 
 impl Logic for Router {
     #[hdl_gen]
     fn update(&mut self) {
-        clock!(self, clock, occupied, flit);
-        self.occupied.reset.next = self.reset.val();
-        self.downstream.valid.next = self.occupied.q.val();
-        self.downstream.item.next = self.flit.q.val();
+        clock!(self, clock, outward, inward);
+        self.outward.reset.next = self.reset.val();
+        self.inward.reset.next = self.reset.val();
 
-        self.receive.valid.next =
-            self.upstream.valid.val() && (self.upstream.item.val().to == self.place.val());
-        self.receive.item.next = self.upstream.item.val();
-        self.send.ready.next = !self.upstream.valid.val() || self.receive.valid.val();
-        if self.send.ready.val() {
-            self.occupied.d.next = self.send.valid.val();
-            self.flit.d.next = self.send.item.val();
-        } else {
-            self.occupied.d.next = true;
-            self.flit.d.next = self.upstream.item.val();
+        Listen::<Flit>::link(&mut self.outward_in, &mut self.outward.enter);
+        self.receive.valid.next = self.outward.leave.valid.val()
+            && (self.outward.leave.item.val().to == self.place.val());
+        self.receive.item.next = self.outward.leave.item.val();
+        self.outward_out.valid.next = self.outward.leave.valid.val() && !self.receive.valid.val();
+        self.outward_out.item.next = self.outward.leave.item.val();
+
+        Notify::<Flit>::link(&mut self.inward_out, &mut self.inward.leave);
+        self.send.ready.next = !self.inward_in.valid.val();
+        self.inward.enter.valid.next = self.inward_in.valid.val() || self.send.valid.val();
+        self.inward.enter.item.next = self.send.item.val();
+        if self.inward_in.valid.val() {
+            self.inward.enter.item.next = self.inward_in.item.val();
         }
     }
 }
@@ -81,31 +85,39 @@ block! {
         pub to_scheduler: Notify<Flit>,
         pub from_controller: Vec<Sink<Flit>> = several(config.controllers),
         pub to_controller: Vec<Notify<Flit>> = several(config.controllers),
-        /// The scheduler's, then each controller's.
-        routers: Vec<Router> =
-            std::iter::once(SCHEDULER).chain(0..config.controllers).map(Router::new).collect(),
+        routers: Vec<Router> = (0..config.controllers).map(Router::new).collect(),
+        /// Each lane, as it leaves the router before.
+        outward_valid: Signal<Local, bool>,
+        outward: Signal<Local, Flit>,
+        inward_valid: Signal<Local, bool>,
+        inward: Signal<Local, Flit>,
+        nothing: Constant<Flit> = Constant::new(Flit::default()),
     }
 }
 
 impl Logic for Ring {
     #[hdl_gen]
     fn update(&mut self) {
+        self.from_scheduler.ready.next = true;
+        self.outward_valid.next = self.from_scheduler.valid.val();
+        self.outward.next = self.from_scheduler.item.val();
+        self.inward_valid.next = false;
+        self.inward.next = self.nothing.val();
         for i in 0..self.routers.len() {
             self.routers[i].clock.next = self.clock.val();
             self.routers[i].reset.next = self.reset.val();
+            Sink::<Flit>::link(&mut self.from_controller[i], &mut self.routers[i].send);
+            Notify::<Flit>::link(&mut self.to_controller[i], &mut self.routers[i].receive);
+            self.routers[i].outward_in.valid.next = self.outward_valid.val();
+            self.routers[i].outward_in.item.next = self.outward.val();
+            self.routers[i].inward_in.valid.next = self.inward_valid.val();
+            self.routers[i].inward_in.item.next = self.inward.val();
+            self.outward_valid.next = self.routers[i].outward_out.valid.val();
+            self.outward.next = self.routers[i].outward_out.item.val();
+            self.inward_valid.next = self.routers[i].inward_out.valid.val();
+            self.inward.next = self.routers[i].inward_out.item.val();
         }
-        Sink::<Flit>::link(&mut self.from_scheduler, &mut self.routers[0].send);
-        Notify::<Flit>::link(&mut self.to_scheduler, &mut self.routers[0].receive);
-        for i in 0..self.to_controller.len() {
-            Sink::<Flit>::link(&mut self.from_controller[i], &mut self.routers[i + 1].send);
-            Notify::<Flit>::link(&mut self.to_controller[i], &mut self.routers[i + 1].receive);
-            self.routers[i + 1].upstream.valid.next = self.routers[i].downstream.valid.val();
-            self.routers[i + 1].upstream.item.next = self.routers[i].downstream.item.val();
-        }
-        // A loop of one turn: an index must be a literal or a loop's variable.
-        for last in self.to_controller.len()..self.routers.len() {
-            self.routers[0].upstream.valid.next = self.routers[last].downstream.valid.val();
-            self.routers[0].upstream.item.next = self.routers[last].downstream.item.val();
-        }
+        self.to_scheduler.valid.next = self.inward_valid.val();
+        self.to_scheduler.item.next = self.inward.val();
     }
 }

@@ -18,7 +18,7 @@ use crate::media::{MediaModel, PhysicalLine};
 use crate::pcm::Pcm;
 use crate::queues::{Core, Event, PHYSICAL_TAGS, READS, TaggedCommand, WRITES};
 use crate::request::{Action, Bounds, Segment, decode};
-use crate::timing::TO_BANK;
+use crate::timing::{TO_BANK, Timing};
 
 pub struct Device {
     pub core: Core,
@@ -148,7 +148,9 @@ impl Device {
             return;
         }
         if offset == registers::RESET.offset {
+            let timing = Timing::new(self.core.timing.link());
             self.core = Core::new();
+            self.core.timing = timing;
             self.media.reset();
         } else if offset == registers::CHANNEL_SETUP.offset {
             let channel = &mut self.core.channels[named];

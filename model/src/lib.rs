@@ -16,15 +16,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use moneta_abi::link::{FLIGHT, TICKS_PER_NS, Ticks};
+use moneta_abi::link::{TICKS_PER_NS, Ticks};
 use moneta_abi::media::Wear;
-use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Lateness, Progress};
+use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Lateness, Link, Progress};
 use moneta_image::Image;
 
 use device::Device;
-
-/// There and back, with the packets and the core's reply.
-const LOAD_TICKS: Ticks = 2 * FLIGHT + 150;
 
 enum Time {
     Wall(Instant),
@@ -48,6 +45,12 @@ impl Model {
     /// computes, whatever the host can keep up with.
     pub fn computing(image: Image) -> Result<Self, BackendError> {
         Ok(Self { device: Device::new(image)?, time: Time::Computed(0), failure: None })
+    }
+
+    /// Puts it behind another link than the reference one.
+    pub fn on_link(mut self, link: &Link) -> Self {
+        self.device.core.timing = timing::Timing::new(link);
+        self
     }
 
     fn now(&self) -> Ticks {
@@ -109,7 +112,11 @@ impl Backend for Model {
 
     fn load(&mut self, offsets: &[u64]) -> Result<Vec<u64>, BackendError> {
         let answered = self.now()
-            + if offsets.is_empty() || self.device.is_instant() { 0 } else { LOAD_TICKS };
+            + if offsets.is_empty() || self.device.is_instant() {
+                0
+            } else {
+                self.device.core.timing.load()
+            };
         while {
             self.advance(answered)?;
             self.now() < answered
@@ -144,6 +151,10 @@ impl Backend for Model {
 
     fn wear(&self) -> Option<Wear> {
         self.device.media.wear()
+    }
+
+    fn link(&self) -> Option<Link> {
+        Some(self.device.core.timing.link().clone())
     }
 
     fn lateness(&self) -> Option<Lateness> {

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use moneta_abi::command::Control;
 use moneta_abi::counters::Counter;
 use moneta_abi::link::Ticks;
+use moneta_abi::media::LARGE_REQUESTS;
 use moneta_abi::{
     BLOCK_BYTES, ChannelId, Command, Completion, Operation, Status, Tag, memory, table,
 };
@@ -53,6 +54,8 @@ pub struct Channel {
     pub running: u32,
     pub quota_used: u32,
     has_turn: bool,
+    /// The direction whose count of large requests has one of this channel's.
+    counted: Option<usize>,
 }
 
 impl Channel {
@@ -85,6 +88,9 @@ pub struct Pipeline {
     pub queue: VecDeque<Index>,
     /// The set of requests that have entered it and not ended.
     running: u64,
+    /// Clients' large requests in the queue, and the channels that wait to add theirs.
+    large: usize,
+    deferred: VecDeque<usize>,
     pub has_event: bool,
     pub free: Ticks,
 }
@@ -165,9 +171,12 @@ impl Core {
 
     /// Gives a channel a turn if it may have one, and starts what the free tags allow.
     pub fn serve(&mut self, now: Ticks, channel: usize, bounds: Bounds) {
+        let state = &mut self.channels[channel];
+        if let Some(direction) = state.counted.take_if(|_| state.quota_used == 0) {
+            self.pipelines[direction].large -= 1;
+        }
         self.offer_turn(channel);
-        while let Some(channel) =
-            (self.tags_in_use != u64::MAX).then(|| self.turns.pop_front()).flatten()
+        while let Some(channel) = (self.tags_in_use != u64::MAX).then(|| self.next_turn()).flatten()
         {
             let (state, index) =
                 (&mut self.channels[channel], self.tags_in_use.trailing_ones() as usize);
@@ -192,6 +201,30 @@ impl Core {
             let checked = self.timing.check(now, cycles);
             self.schedule(checked, Event::Admit(index));
             self.offer_turn(channel);
+        }
+    }
+
+    /// The next channel whose command may start. A large one is counted, or else deferred.
+    fn next_turn(&mut self) -> Option<usize> {
+        loop {
+            for (direction, pipeline) in self.pipelines.iter_mut().enumerate() {
+                if pipeline.large < LARGE_REQUESTS
+                    && let Some(channel) = pipeline.deferred.pop_front()
+                {
+                    pipeline.large += 1;
+                    self.channels[channel].counted = Some(direction);
+                    return Some(channel);
+                }
+            }
+            let channel = self.turns.pop_front()?;
+            let (_, command) = self.channels[channel].waiting[0];
+            let direction = match command.operation() {
+                _ if channel == 0 || command.length() <= BLOCK_BYTES => return Some(channel),
+                Operation::Control => return Some(channel),
+                Operation::Read => READS,
+                _ => WRITES,
+            };
+            self.pipelines[direction].deferred.push_back(channel);
         }
     }
 

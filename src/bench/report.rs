@@ -21,6 +21,9 @@ pub struct Arguments {
     /// The short form, which is the default
     #[arg(long, conflicts_with = "full")]
     quick: bool,
+    /// The simulated PCIe link: gen1x8, gen3x4, or a TOML file
+    #[arg(long, value_name = "L", default_value = "gen1x8", value_parser = moneta_config::link_named)]
+    link: moneta_driver::Link,
     /// Run only these experiments
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = PossibleValuesParser::new(experiments::names()))]
     only: Vec<String>,
@@ -33,7 +36,7 @@ fn cannot_write(path: &Path) -> String {
     format!("cannot write {}. Name a file in a folder that you own", path.display())
 }
 
-pub fn main(Arguments { output, full, only, plots, .. }: &Arguments) -> Result<()> {
+pub fn main(Arguments { output, full, link, only, plots, .. }: &Arguments) -> Result<()> {
     let data = output.with_extension("csv");
     ensure!(data != *output, "--output names the page. Give it the extension .html");
     // Before the minutes of measuring, and without spoiling an earlier report.
@@ -64,7 +67,8 @@ pub fn main(Arguments { output, full, only, plots, .. }: &Arguments) -> Result<(
         bar.set_message(name.to_owned());
     };
     let effort = if *full { Effort::Full } else { Effort::Quick };
-    let page = experiments::measure(&super::support::this_program()?, effort, only, &progress);
+    let page =
+        experiments::measure(&super::support::this_program()?, effort, link, only, &progress);
     bar.finish_and_clear();
 
     let page = page?;

@@ -90,7 +90,7 @@ pub fn ensure_served(
 
 /// A daemon that is already running cannot honour options that choose another device.
 fn check_suits(wanted: Wanted, running: &Stats) -> Result<()> {
-    let DeviceOptions { backend, media, ordered, .. } = wanted.device;
+    let DeviceOptions { backend, media, link, ordered, .. } = wanted.device;
     let dir = wanted.dir.display();
     if *ordered || wanted.device.needs_gateware() {
         bail!(
@@ -108,6 +108,9 @@ fn check_suits(wanted: Wanted, running: &Stats) -> Result<()> {
             "{dir} is already served, with {} media. Leave out --media, or name another --dir",
             running.media.name()
         );
+    }
+    if link.is_some() && *link != running.link {
+        bail!("{dir} is already served, on another link. Leave out --link, or name another --dir");
     }
     let is_served = |image: &Path| {
         image.canonicalize().is_ok_and(|path| path.to_string_lossy() == running.image)

@@ -47,8 +47,10 @@ struct Card {
 
 impl Card {
     fn new(board: &str, stress: Option<Stress>) -> Self {
-        let (mut model, host) =
-            (simulated(board, stress.map_or(0, |it| it.seed)), Host::new(stress));
+        let (mut model, host) = (
+            simulated(board, stress.map_or(0, |it| it.seed)),
+            Host::new(&Default::default(), stress),
+        );
         let sizes = [
             ("max_payload_size", host.sizes().max_payload),
             ("max_request_size", host.sizes().max_read_request),

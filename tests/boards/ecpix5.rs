@@ -21,6 +21,7 @@ struct Target {
     model: Model,
     pins: [Pin; 6],
     cycles: u64,
+    received: usize,
     /// What the wire brings in each byte time, and whether it ends a frame.
     incoming: VecDeque<Option<(u8, bool)>>,
     leaving: Vec<u8>,
@@ -39,8 +40,8 @@ impl Target {
             model.pulse(pins[0]);
             model.is_high(ready)
         }));
-        let (cycles, incoming, leaving, sent) = Default::default();
-        Self { model, pins, cycles, incoming, leaving, sent }
+        let (cycles, received, incoming, leaving, sent) = Default::default();
+        Self { model, pins, cycles, received, incoming, leaving, sent }
     }
 }
 
@@ -90,10 +91,11 @@ impl Node for Target {
         Ok(())
     }
 
-    /// The switch holds the frames that the slower wire has no time for yet.
+    /// The switch holds the frames that the slower wire has no time for yet. It shortens most preambles.
     fn receive(&mut self, _: u64, frame: Frame) {
         let check = crc32fast::hash(&frame.bytes) ^ u32::from(frame.damaged);
-        let wire = [&PREAMBLE[..], &frame.bytes, &check.to_le_bytes()].concat();
+        self.received += 1;
+        let wire = [&PREAMBLE[self.received % 7..], &frame.bytes, &check.to_le_bytes()].concat();
         self.incoming.extend(
             wire.iter().enumerate().map(|(index, &byte)| Some((byte, index + 1 == wire.len()))),
         );

@@ -49,9 +49,12 @@ fn the_acorns_project_has_the_drivers_identity_and_a_page_for_each_channel() {
             format!("-part {part}"),
             "read_verilog {moneta_core.v}".into(),
             "set_clock_groups -asynchronous".into(),
+            "BITSTREAM.CONFIG.EXTMASTERCCLK_EN Div-1".into(),
+            "BITSTREAM.CONFIG.SPI_FALL_EDGE YES".into(),
         ] {
             assert!(project.contains(&expected), "{expected}");
         }
+        assert!(!project.contains("CONFIGRATE"));
         assert!(!project.contains("{/"), "the project names a file outside its folder");
         // The project's timing exceptions name these.
         assert!(
@@ -76,6 +79,16 @@ fn the_ecpix5s_shell_elaborates_and_gives_its_line_of_the_clusters_file() {
 #[test]
 fn the_pcie_adapter_agrees_with_litepcie() {
     succeed(&mut python("test_pcie.py"));
+}
+
+#[test]
+fn the_ecpix5s_shell_takes_a_preamble_of_any_length() {
+    succeed(&mut python("test_ethernet.py"));
+}
+
+#[test]
+fn only_the_pcie_blocks_known_miss_is_waived() {
+    succeed(&mut python("test_timing.py"));
 }
 
 #[test]
@@ -108,7 +121,7 @@ fn the_ecpix5_meets_timing_and_gets_a_bitstream() {
 
 #[test]
 #[ignore = "long: run by scripts/test --full"]
-fn the_whole_core_routes_at_100_mhz() {
+fn the_stand_in_routes_at_125_mhz() {
     with_tools();
     let said = synth("standin", &[]);
     // The command RAM, the permission table and the buffers alone need this many.

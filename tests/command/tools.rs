@@ -50,6 +50,23 @@ fn device_options_reach_the_gateware() {
     );
     assert!(latency("--completion sleep") > pcm + 2000);
     assert_ne!(latency("--stress 5"), pcm);
+    fs::write(place.path("far.toml"), "mb_per_s = 2000\npayload_bytes = 128\nflight_ns = 1400")
+        .unwrap();
+    assert_eq!(latency("--link far.toml"), pcm + 2000);
+    for backend in ["rtl", "model"] {
+        let report = bench(&place, &format!("--rw read --ops 1 --link gen3x4 --backend {backend}"));
+        assert_eq!(report["link"], "gen3x4");
+        succeed(&mut place.moneta(&[
+            "run",
+            "--link=far.toml",
+            "--report=r.json",
+            "--backend",
+            backend,
+            "true",
+        ]));
+        assert_eq!(place.report()["link"]["name"], "far");
+    }
+    refuse(&mut place.moneta(&["bench", "--rw=read", "--link=gen3x8"]), &["gen3x4"]);
     assert_eq!(bench(&place, "--rw randrw --ops 9 --controllers 3")["controllers"], 3);
 
     let rate = |options: &str| {

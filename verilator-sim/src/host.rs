@@ -7,16 +7,16 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use moneta_abi::link::{HOST_MEMORY, Ticks};
+use moneta_abi::link::{TICKS_PER_NS, Ticks};
 use moneta_abi::memory::{DMA_BYTES, STATUS_TABLE, WINDOW_BITS};
-use moneta_driver::ChannelMemory;
+use moneta_driver::{ChannelMemory, Link};
 
 use crate::link::{Sizes, Wire};
 use crate::stress::Stress;
 use crate::tlp::{self, Completion, DEVICE_ID, HOST_ID, Malformed, Tlp, TlpRequest};
 
-/// The endpoint takes beats while it has fewer bytes than this waiting for the wire.
-const TRANSMIT_BUFFER: Ticks = 256;
+/// The endpoint takes beats while fewer of the link's longest payloads than this wait for the wire.
+const TRANSMIT_PAYLOADS: u64 = 2;
 const MSI_BYTES: Ticks = 4;
 /// Without extended tags, a requester has this many.
 pub const TAGS: usize = 32;
@@ -51,7 +51,11 @@ pub trait Memory: Send {
 pub struct Host {
     /// In place of `mappings`.
     pub foreign_memory: Option<Box<dyn Memory>>,
+    /// Sends each 64-bit store as two of 32 bits, as some hosts do.
+    pub splits_stores: bool,
     sizes: Sizes,
+    transmit_buffer: Ticks,
+    host_memory: Ticks,
     stress: Option<Stress>,
     random: fastrand::Rng,
     bar: u64,
@@ -74,18 +78,21 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn new(stress: Option<Stress>) -> Self {
+    pub fn new(link: &Link, stress: Option<Stress>) -> Self {
         let seed = stress.map_or(0, |stress| stress.seed);
         Self {
             foreign_memory: None,
-            sizes: stress.map(|stress| stress.sizes()).unwrap_or_default(),
+            splits_stores: false,
+            sizes: stress.map_or(Sizes::of(link), |stress| stress.sizes()),
+            transmit_buffer: link.ticks(TRANSMIT_PAYLOADS * link.payload_bytes()),
+            host_memory: link.host_memory_ns() * TICKS_PER_NS,
             stress,
             random: fastrand::Rng::with_seed(seed),
             bar: if seed.is_multiple_of(2) { 0xf000_0000 } else { 0x38_0040_0000 },
             mappings: BTreeMap::new(),
             windows_used: 0,
-            down: Wire::default(),
-            up: Wire::default(),
+            down: Wire::new(link),
+            up: Wire::new(link),
             answers: BTreeMap::new(),
             answers_made: 0,
             device_tags: 0,
@@ -121,10 +128,12 @@ impl Host {
     }
 
     pub fn store(&mut self, now: Ticks, offset: u64, value: u64) {
-        let data = Some(value.to_le_bytes().to_vec());
-        let write =
-            TlpRequest { requester: HOST_ID, tag: 0, address: self.bar + offset, length: 8, data };
-        self.down.send(now, Tlp::Request(write));
+        let length = if self.splits_stores { 4 } else { 8 };
+        for (part, offset) in value.to_le_bytes().chunks(length).zip([offset, offset + 4]) {
+            let (address, data) = (self.bar + offset, Some(part.to_vec()));
+            let write = TlpRequest { requester: HOST_ID, tag: 0, address, length, data };
+            self.down.send(now, Tlp::Request(write));
+        }
     }
 
     /// Reads at most [`TAGS`] registers.
@@ -175,7 +184,7 @@ impl Host {
     }
 
     pub fn takes_beat(&self, now: Ticks) -> bool {
-        self.in_packet() || self.up.backlog(now) < TRANSMIT_BUFFER
+        self.in_packet() || self.up.backlog(now) < self.transmit_buffer
     }
 
     pub fn in_packet(&self) -> bool {
@@ -301,7 +310,7 @@ impl Host {
             (self.random.f64() < rate).then(|| address + self.random.u64(..byte_count as u64))
         };
         let (failing, lost) = (byte_struck(error_rate), byte_struck(loss_rate));
-        let mut ready = arrival + HOST_MEMORY;
+        let mut ready = arrival + self.host_memory;
         while !data.is_empty() {
             let skipped = address as usize % 4;
             let room = self.sizes.completion - (address as usize - skipped) % self.sizes.completion;
@@ -346,7 +355,7 @@ mod tests {
 
     /// What a host with one mapping makes of some requests from the device.
     fn verdict(requests: impl FnOnce(TlpRequest) -> Vec<TlpRequest>) -> Result<(), Violation> {
-        let mut host = Host::new(None);
+        let mut host = Host::new(&Link::default(), None);
         let address = host.map(Arc::new(ChannelMemory::create().unwrap().0));
         for request in
             requests(TlpRequest { requester: DEVICE_ID, tag: 3, address, length: 512, data: None })
@@ -382,7 +391,13 @@ mod tests {
 
     #[test]
     fn a_gap_in_a_beat_is_caught() {
-        assert_eq!(Host::new(None).beat_from_device(0, 0, 0x7, false), Err(Violation::Framing));
-        assert_eq!(Host::new(None).beat_from_device(0, 0, 0x5, true), Err(Violation::Framing));
+        assert_eq!(
+            Host::new(&Link::default(), None).beat_from_device(0, 0, 0x7, false),
+            Err(Violation::Framing)
+        );
+        assert_eq!(
+            Host::new(&Link::default(), None).beat_from_device(0, 0, 0x5, true),
+            Err(Violation::Framing)
+        );
     }
 }

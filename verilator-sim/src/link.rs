@@ -4,13 +4,12 @@
 
 use std::collections::VecDeque;
 
-use moneta_abi::link::{
-    COMPLETION_OVERHEAD, FLIGHT, PAYLOAD_BYTES, READ_REQUEST_BYTES, REQUEST_OVERHEAD, Ticks,
-};
+use moneta_abi::link::{COMPLETION_OVERHEAD, REQUEST_OVERHEAD, TICKS_PER_NS, Ticks};
+use moneta_driver::Link;
 
 use crate::tlp::Tlp;
 
-/// The negotiated sizes of a link, in bytes. The default is the reference link.
+/// The negotiated sizes of a link, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sizes {
     /// 128, 256 or 512.
@@ -21,22 +20,30 @@ pub struct Sizes {
     pub completion: usize,
 }
 
-impl Default for Sizes {
-    fn default() -> Self {
+impl Sizes {
+    pub fn of(link: &Link) -> Self {
         let [max_payload, max_read_request] =
-            [PAYLOAD_BYTES, READ_REQUEST_BYTES].map(|bytes| bytes as usize);
+            [link.payload_bytes(), link.read_request_bytes()].map(|bytes| bytes as usize);
         Self { max_payload, max_read_request, completion: max_payload }
     }
 }
 
 /// One direction of the link.
-#[derive(Default)]
 pub struct Wire {
+    mb_per_s: u64,
+    flight: Ticks,
     free_at: Ticks,
+    /// A part of a tick beyond `free_at`, in units of 1 / `mb_per_s`.
+    fraction: u64,
     in_flight: VecDeque<(Ticks, Tlp)>,
 }
 
 impl Wire {
+    pub fn new(link: &Link) -> Self {
+        let (mb_per_s, flight) = (link.mb_per_s(), link.flight_ns() * TICKS_PER_NS);
+        Self { mb_per_s, flight, free_at: 0, fraction: 0, in_flight: VecDeque::new() }
+    }
+
     pub fn send(&mut self, now: Ticks, packet: Tlp) {
         let overhead = match packet {
             Tlp::Request(_) => REQUEST_OVERHEAD,
@@ -52,8 +59,13 @@ impl Wire {
     }
 
     fn carry(&mut self, now: Ticks, bytes: Ticks) -> Ticks {
-        self.free_at = self.free_at.max(now) + bytes;
-        self.free_at + FLIGHT
+        if now > self.free_at {
+            (self.free_at, self.fraction) = (now, 0);
+        }
+        let length = self.fraction + bytes * 1000 * TICKS_PER_NS;
+        self.free_at += length / self.mb_per_s;
+        self.fraction = length % self.mb_per_s;
+        self.free_at + Ticks::from(self.fraction > 0) + self.flight
     }
 
     /// The next packet that has arrived by `now`, and when it did.
@@ -61,7 +73,7 @@ impl Wire {
         if self.next_arrival()? <= now { self.in_flight.pop_front() } else { None }
     }
 
-    /// Bytes still to be put on the wire.
+    /// How long it will take to send what it has.
     pub fn backlog(&self, now: Ticks) -> Ticks {
         self.free_at.saturating_sub(now)
     }

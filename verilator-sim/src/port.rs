@@ -32,6 +32,8 @@ pub struct MemoryPort {
     /// Words read and not yet returned. Without stalls, each returns in the next cycle.
     owed: VecDeque<u128>,
     stalls: Option<[Stalls; 2]>,
+    /// Its inputs say that it is ready and has no response, and would say so again.
+    is_at_rest: bool,
 }
 
 impl MemoryPort {
@@ -56,6 +58,7 @@ impl MemoryPort {
             response_valid: pin(response, "valid"),
             response_data: pin(response, "data"),
             owed: VecDeque::new(),
+            is_at_rest: false,
             stalls: stall_seed.map(|seed| {
                 [seed, !seed].map(|seed| Stalls::new(seed ^ (controller as u64) << 32))
             }),
@@ -66,6 +69,19 @@ impl MemoryPort {
     /// read before the model settles.
     #[inline]
     pub fn serve(&mut self, model: &mut Model, image: &mut Image) -> Result<(), PortError> {
+        if self.is_at_rest && !model.is_high(self.valid) {
+            return Ok(());
+        }
+        self.is_at_rest =
+            self.stalls.is_none() && self.owed.is_empty() && !model.is_high(self.valid);
+        self.exchange(model, image)
+    }
+
+    pub fn is_at_rest(&self) -> bool {
+        self.is_at_rest
+    }
+
+    fn exchange(&mut self, model: &mut Model, image: &mut Image) -> Result<(), PortError> {
         let [refusing, late] = self
             .stalls
             .as_mut()

@@ -44,6 +44,10 @@ impl<B: Backend> Backend for Tap<B> {
         self.inner().poll()
     }
 
+    fn link(&self) -> Option<moneta_driver::Link> {
+        self.inner().link()
+    }
+
     fn flush(&mut self) -> Result<(), BackendError> {
         self.inner().flush()
     }

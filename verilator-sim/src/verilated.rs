@@ -54,6 +54,8 @@ pub struct Model {
     clock: Pin,
     cycles: u64,
     recording: bool,
+    /// It has gated clocks, and so counts both edges of `clock`.
+    is_gated: bool,
 }
 
 // SAFETY: the instance is single-threaded, owns its context, and is reached only through `self`.
@@ -75,8 +77,17 @@ impl Model {
         // SAFETY: the names are string literals.
         let name = |port: &RawPort| unsafe { CStr::from_ptr(port.name) }.to_bytes();
         let names = ports.iter().map(name).zip((0..).map(Pin)).collect();
-        let mut model = Self { instance, ports, names, clock: Pin(0), cycles: 0, recording: false };
+        let mut model = Self {
+            instance,
+            ports,
+            names,
+            clock: Pin(0),
+            cycles: 0,
+            recording: false,
+            is_gated: false,
+        };
         model.clock = model.pin("clock");
+        model.is_gated = model.find("leap").is_some();
         (0..count).for_each(|pin| model.set(Pin(pin), 0));
         model
     }
@@ -117,7 +128,9 @@ impl Model {
 
     #[inline]
     pub fn is_high(&self, pin: Pin) -> bool {
-        self.get(pin) != 0
+        let RawPort { value, bytes, .. } = self.ports[pin.0];
+        // SAFETY: as in `get`.
+        if bytes == 1 { unsafe { value.cast::<u8>().read() != 0 } } else { self.get(pin) != 0 }
     }
 
     /// Bits above the port's width are dropped.
@@ -138,14 +151,14 @@ impl Model {
         }
     }
 
-    /// Lowers the clock, and lets the outputs follow the inputs.
+    /// Lets the outputs follow the inputs, before the next edge.
     pub fn settle(&mut self) {
-        self.evaluate(0);
+        self.evaluate(if self.is_gated { self.is_high(self.clock).into() } else { 0 });
     }
 
-    /// Raises the clock. Call [`settle`](Self::settle) first.
+    /// Ends the cycle. Unless the design is gated, call [`settle`](Self::settle) first.
     pub fn rise(&mut self) {
-        self.evaluate(1);
+        self.evaluate((!self.is_gated || !self.is_high(self.clock)).into());
         self.cycles += 1;
     }
 

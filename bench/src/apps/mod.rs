@@ -78,7 +78,7 @@ pub fn measure(
     }
     report.tables.push(Table {
         key: "apps",
-        title: "Transactions a second with PCM media, as medians over the rounds. Requests are a run's, with the library. Time that a hypervisor steals spoils the figures",
+        title: "Transactions a second with PCM media on the gen1x8 link, as medians over the rounds. Requests are a run's, with the library. Time that a hypervisor steals spoils the figures",
         columns: &["kernel", "kernel_1_core", "library", "speedup", "least_speedup", "over_1_core", "direct_pct", "requests", "library_dma", "dma_vs_1_core", "stolen_pct"],
         rows,
     });

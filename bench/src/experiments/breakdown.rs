@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fs;
 
+use moneta_driver::Link;
 use serde::Deserialize;
 
 use super::chart::{Chart, Series, Source, Style};
@@ -38,12 +39,12 @@ struct Event {
 }
 
 /// The mean of each part, in µs.
-fn parts(rw: Pattern, bs: u64, ops: u64) -> Result<[f64; PARTS.len()], Error> {
+fn parts(rw: Pattern, bs: u64, ops: u64, link: &Link) -> Result<[f64; PARTS.len()], Error> {
     let trace = tempfile::NamedTempFile::new()?;
     let mut simulation =
         Simulation::of(Workload::new(Job { rw, bs, iodepth: 1, channels: 1 }, ops));
     simulation.options.trace = Some(trace.path().into());
-    let report = simulation.run()?;
+    let report = simulation.run(link)?;
 
     let (mut totals, mut requests) = (HashMap::<String, f64>::new(), 0);
     let events: Vec<Event> = serde_json::from_slice(&fs::read(trace.path())?)?;
@@ -62,8 +63,8 @@ fn parts(rw: Pattern, bs: u64, ops: u64) -> Result<[f64; PARTS.len()], Error> {
     Ok(parts)
 }
 
-pub fn charts(effort: Effort) -> Result<Vec<Chart>, Error> {
-    let bars = LOADS.iter().map(|&(_, rw, bs, ..)| parts(rw, bs, effort.scale(100)));
+pub fn charts(effort: Effort, link: &Link) -> Result<Vec<Chart>, Error> {
+    let bars = LOADS.iter().map(|&(_, rw, bs, ..)| parts(rw, bs, effort.scale(100), link));
     let bars = bars.collect::<Result<Vec<_>, _>>()?;
     let places = || (0..LOADS.len()).map(|place| place as f64);
     let part = |(index, (name, _)): (usize, &(&str, _))| {

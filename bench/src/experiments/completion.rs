@@ -15,8 +15,13 @@ const MODES: [&str; 3] = ["dma", "forward", "sleep"];
 const SIZES: [usize; 5] = [512, 4 << 10, 16 << 10, 64 << 10, 256 << 10];
 const ROUNDS: usize = 3;
 
-pub fn charts(effort: Effort, moneta: &Path) -> Result<Vec<Chart>, Error> {
+pub fn charts(
+    effort: Effort,
+    moneta: &Path,
+    link: &moneta_driver::Link,
+) -> Result<Vec<Chart>, Error> {
     let scratch = Scratch::new(moneta)?;
+    scratch.use_link(link)?;
     let probe = Probe::Waiting {
         file: scratch.mount().join("file"),
         sizes: SIZES.into(),
@@ -57,8 +62,9 @@ pub fn charts(effort: Effort, moneta: &Path) -> Result<Vec<Chart>, Error> {
     };
 
     let mut rates = series(&|mode, size| SIZES[size] as f64 / ns(mode, size, 0));
-    let limit =
-        |bs: usize| (bs as f64, super::sweeps::link_limit(crate::Pattern::RandRead, bs as u64));
+    let limit = |bs: usize| {
+        (bs as f64, super::sweeps::link_limit(link, crate::Pattern::RandRead, bs as u64))
+    };
     rates.push(Series::known(Source::Limit, "link", None, SIZES.map(limit)));
     let mut costs = series(&|mode, size| ns(0, size, 1) / ns(mode, size, 1));
     costs.push(Series::known(

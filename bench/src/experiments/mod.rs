@@ -12,6 +12,8 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
+use moneta_driver::Link;
+
 use crate::Error;
 use chart::{Chart, Value};
 pub use page::Page;
@@ -22,10 +24,10 @@ pub type Progress<'a> = &'a (dyn Fn(usize, usize, &str) + Sync);
 
 enum Experiment {
     /// It only plans its points. Those of all sweeps are simulated together.
-    Sweep(fn(Effort) -> Vec<Chart>),
-    Simulated(fn(Effort) -> Result<Vec<Chart>, Error>),
+    Sweep(fn(Effort, &Link) -> Vec<Chart>),
+    Simulated(fn(Effort, &Link) -> Result<Vec<Chart>, Error>),
     /// It runs the `moneta` command on a mount, which not every machine allows.
-    Mounted(fn(Effort, &Path) -> Result<Vec<Chart>, Error>),
+    Mounted(fn(Effort, &Path, &Link) -> Result<Vec<Chart>, Error>),
 }
 
 const EXPERIMENTS: [(&str, Experiment); 7] = [
@@ -46,6 +48,7 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 pub fn measure(
     moneta: &Path,
     effort: Effort,
+    link: &Link,
     only: &[String],
     progress: Progress,
 ) -> Result<Page, Error> {
@@ -53,14 +56,14 @@ pub fn measure(
     let is_wanted = |name| only.is_empty() || only.iter().any(|wanted| wanted == name);
     for (name, experiment) in EXPERIMENTS.into_iter().filter(|&(name, _)| is_wanted(name)) {
         match experiment {
-            Experiment::Sweep(plan) => charts.extend(plan(effort)),
+            Experiment::Sweep(plan) => charts.extend(plan(effort, link)),
             Experiment::Simulated(run) => {
                 progress(0, 1, name);
-                charts.extend(run(effort)?);
+                charts.extend(run(effort, link)?);
             }
             Experiment::Mounted(run) => {
                 progress(0, 1, name);
-                match run(effort, moneta) {
+                match run(effort, moneta, link) {
                     Err(error @ (Error::Host(_) | Error::Scratch(_))) => {
                         not_run.push(format!("{name}: {error}"));
                     }
@@ -69,13 +72,13 @@ pub fn measure(
             }
         }
     }
-    simulate(&mut charts, progress)?;
+    simulate(&mut charts, link, progress)?;
     sweeps::add_growth(&mut charts);
-    Ok(Page { charts, not_run, effort })
+    Ok(Page { charts, not_run, effort, link: link.name().into() })
 }
 
 /// Simulated time does not depend on the machine's load, so these run on all its cores.
-fn simulate(charts: &mut [Chart], progress: Progress) -> Result<(), Error> {
+fn simulate(charts: &mut [Chart], link: &Link, progress: Progress) -> Result<(), Error> {
     let mut pending = Vec::new();
     for Chart { key, series, .. } in charts {
         let values =
@@ -90,7 +93,7 @@ fn simulate(charts: &mut [Chart], progress: Progress) -> Result<(), Error> {
         // The last are the longest.
         while let Some(index) = pending.len().checked_sub(started.fetch_add(1, Relaxed) + 1) {
             let (key, Value::Bandwidth(simulation)) = &pending[index] else { continue };
-            results[index].get_or_init(|| simulation.run());
+            results[index].get_or_init(|| simulation.run(link));
             progress(done.fetch_add(1, Relaxed) + 1, pending.len(), key);
         }
     };

@@ -13,6 +13,7 @@ pub struct Page {
     pub(super) charts: Vec<Chart>,
     pub(super) not_run: Vec<String>,
     pub(super) effort: Effort,
+    pub(super) link: String,
 }
 
 fn escaped(text: &str) -> String {
@@ -58,12 +59,13 @@ impl Page {
         });
         let (form, version) =
             (format!("{:?}", self.effort).to_lowercase(), env!("CARGO_PKG_VERSION"));
+        let pcie = escaped(&self.link);
         let mut page = format!(
             "<!DOCTYPE html>\n<html lang=\"en\"><meta charset=\"utf-8\"><title>Moneta's experiments</title>\n\
              <meta name=\"viewport\" content=\"width=device-width\"><style>{STYLE}</style>\n\
              <h1>Moneta's experiments</h1>\n\
              <p>The {form} form, by moneta {version}. <b>Simulated</b> time is the gateware's cycles at an assumed \
-             250 MHz, on a model of the prototype's PCIe 1.1 ×8 link. No board was measured. Crosses are figures \
+             250 MHz, on a model of the <b>{pcie}</b> link. The prototype's was gen1x8. No board was measured. Crosses are figures \
              from A. Caulfield's dissertation (UC San Diego, 2013), measured on hardware. Its rates include its \
              host software, and our simulated ones do not. Dashes are what the links allow.\n\
              <a download=\"moneta.csv\" href=\"data:text/csv;charset=utf-8,{link}\">All the data, as CSV</a>.</p>\n"
@@ -85,8 +87,8 @@ impl Page {
 }
 
 #[test]
-fn a_reason_stays_text() {
-    let page =
-        Page { charts: Vec::new(), not_run: vec!["<script>&".into()], effort: Effort::Quick };
-    assert!(page.html().contains("&lt;script&gt;&amp;"));
+fn a_reason_and_a_links_name_stay_text() {
+    let (not_run, link) = (vec!["<script>&".into()], "<i>".into());
+    let html = Page { charts: Vec::new(), not_run, effort: Effort::Quick, link }.html();
+    assert!(html.contains("&lt;script&gt;&amp;") && html.contains("&lt;i&gt;"));
 }

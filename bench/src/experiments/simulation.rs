@@ -1,5 +1,5 @@
 use moneta_block::Pcm;
-use moneta_driver::{Backend, Clock, Device, Media};
+use moneta_driver::{Backend, Clock, Device, Link, Media};
 use moneta_fabric::Station;
 use moneta_sim::{Options, Rtl};
 
@@ -39,8 +39,11 @@ impl Simulation {
         }
     }
 
-    pub fn run(&self) -> Result<Report, Error> {
-        let Self { workload, media, controllers, options } = self;
+    pub fn run(&self, link: &Link) -> Result<Report, Error> {
+        let Self { workload, media, controllers, .. } = self;
+        let mut options = self.options.clone();
+        options.link = link.clone();
+        let options = &options;
         let stopped = |error: moneta_driver::BackendError| {
             Error::from(moneta_driver::Error::Stopped(error.to_string()))
         };

@@ -1,10 +1,7 @@
 //! The experiments that vary one thing and measure bandwidth, in simulated time.
 
-use moneta_abi::link::{
-    COMPLETION_OVERHEAD, PAYLOAD_BYTES, READ_REQUEST_BYTES, REQUEST_OVERHEAD, TICKS_PER_NS,
-};
 use moneta_config::show_size;
-use moneta_driver::Media;
+use moneta_driver::{Link, Media};
 
 use super::chart::Source::{Limit, Moneta, Prototype};
 use super::chart::{Chart, Series, Style};
@@ -19,19 +16,9 @@ const ETHERNET_GB_PER_SECOND: f64 = 1.25;
 const PROTOTYPE_READS_PER_SECOND: f64 = 369e3;
 const PROTOTYPE_READ_GB_PER_SECOND: f64 = 4096.0 * PROTOTYPE_READS_PER_SECOND / 1e9;
 
-/// The most GB/s that the reference link carries.
-pub fn link_limit(rw: Pattern, bs: u64) -> f64 {
-    let (packets, small) = (bs.div_ceil(PAYLOAD_BYTES), REQUEST_OVERHEAD + 8);
-    // What a request puts on the wire to the device, and on the one from it.
-    let read = [small, bs + packets * REQUEST_OVERHEAD + small];
-    let write = [
-        bs + packets * COMPLETION_OVERHEAD + small,
-        bs.div_ceil(READ_REQUEST_BYTES) * REQUEST_OVERHEAD + small,
-    ];
-    let used: Vec<_> =
-        [(rw.reads(), read), (rw.writes(), write)].into_iter().filter(|it| it.0).collect();
-    let [down, up] = [0, 1].map(|way| used.iter().map(|(_, bytes)| bytes[way]).sum::<u64>());
-    (used.len() as u64 * bs * TICKS_PER_NS) as f64 / down.max(up) as f64
+/// In GB/s.
+pub fn link_limit(link: &Link, rw: Pattern, bs: u64) -> f64 {
+    link.limit(rw.reads(), rw.writes(), bs) * bs as f64 / 1e9
 }
 
 fn load(rw: Pattern, bs: u64, iodepth: usize, channels: usize, ops: u64) -> Simulation {
@@ -62,7 +49,7 @@ fn chart(
     }
 }
 
-pub fn bandwidth(effort: Effort) -> Vec<Chart> {
+pub fn bandwidth(effort: Effort, link: &Link) -> Vec<Chart> {
     let sizes: Vec<u64> = match effort {
         Effort::Quick => vec![512, 1 << 10, 4 << 10, 16 << 10, 64 << 10, 256 << 10],
         Effort::Full => (9..=19).map(|power| 1 << power).collect(),
@@ -73,10 +60,13 @@ pub fn bandwidth(effort: Effort) -> Vec<Chart> {
     for (colour, ((name, rw), rates)) in PATTERNS.into_iter().zip(published).enumerate() {
         let point = |&bs: &u64| {
             let (iodepth, ops) = (((64 << 10) / bs).clamp(1, 32), ((2 << 20) / bs).clamp(48, 2000));
-            // A channel runs one large request at a time, and a mix needs some going each way.
-            let (channels, ops) =
-                if rw == RandRw && bs > 4096 { (16, ops.max(96)) } else { (4, ops) };
-            (bs as f64, load(rw, bs, iodepth as usize, channels, effort.scale(ops)))
+            // A channel runs one large request at a time, and a mix needs many going each way.
+            let batch = Job { rw, bs, iodepth: 1, channels: effort.scale(96) as usize };
+            let load = match rw {
+                RandRw if bs > 4096 => Simulation::of(Workload::batch(batch)),
+                _ => load(rw, bs, iodepth as usize, 4, effort.scale(ops)),
+            };
+            (bs as f64, load)
         };
         let published = [512.0, 4096.0].into_iter().zip(rates).filter(|it| it.1 > 0.0);
         series.extend([
@@ -85,7 +75,7 @@ pub fn bandwidth(effort: Effort) -> Vec<Chart> {
                 Limit,
                 &format!("link: {name}"),
                 Some(colour),
-                sizes.iter().map(|&bs| (bs as f64, link_limit(rw, bs))),
+                sizes.iter().map(|&bs| (bs as f64, link_limit(link, rw, bs))),
             ),
             Series::known(
                 Prototype,
@@ -95,13 +85,13 @@ pub fn bandwidth(effort: Effort) -> Vec<Chart> {
             ),
         ]);
     }
-    let caption = "Random requests to PCM from 4 channels, or 16 for a large mix, with up to 32 in flight on each. The prototype's best at any size was 2.8 GB/s.";
+    let caption = "Random requests to PCM from 4 channels, with up to 32 in flight on each. A mix of over 4 KiB is one batch, with a channel for each request. The prototype's best at any size was 2.8 GB/s.";
     let chart =
         chart("bandwidth", "Bandwidth against request size", "request size", caption, series);
     vec![Chart { show_x: |bytes| show_size(bytes.round() as u64), ..chart }]
 }
 
-pub fn media(effort: Effort) -> Vec<Chart> {
+pub fn media(effort: Effort, link: &Link) -> Vec<Chart> {
     let latencies_us = [0.0625, 0.25, 1.0, 4.0, 16.0, 64.0];
     let point = |controllers: usize, us: f64| {
         let media = Media::new("", 1e3 * us, 1e3 * us);
@@ -120,7 +110,7 @@ pub fn media(effort: Effort) -> Vec<Chart> {
             )
         })
         .collect();
-    series.push(flat("link", None, link_limit(RandRead, 4096), &latencies_us));
+    series.push(flat("link", None, link_limit(link, RandRead, 4096), &latencies_us));
     series.push(Series::known(
         Prototype,
         "prototype: 8 controllers",
@@ -139,7 +129,7 @@ pub fn media(effort: Effort) -> Vec<Chart> {
     vec![Chart { show_x: |us| format!("{}", (us * 1e4).round() / 1e4), ..chart }]
 }
 
-pub fn extents(effort: Effort) -> Vec<Chart> {
+pub fn extents(effort: Effort, link: &Link) -> Vec<Chart> {
     let counts = [1, 32, 1024, 4096, 16_384, 32_768];
     let point = |extents: usize, adjacent| {
         let mut load = load(RandRead, 4096, 16, 1, effort.scale(400));
@@ -149,7 +139,7 @@ pub fn extents(effort: Effort) -> Vec<Chart> {
     let series = vec![
         Series::simulated("adjacent, so merged", 0, counts.map(|count| point(count, true))),
         Series::simulated("apart", 1, counts.map(|count| point(count, false))),
-        flat("link", None, link_limit(RandRead, 4096), &counts.map(|count| count as f64)),
+        flat("link", None, link_limit(link, RandRead, 4096), &counts.map(|count| count as f64)),
         Series::known(Prototype, "prototype: reads", None, [(1.0, PROTOTYPE_READ_GB_PER_SECOND)]),
     ];
     let caption = "Random 4 KiB reads from one channel, 16 in flight. The table has 16,384 nodes, so half the reads miss at the right-hand end. \
@@ -160,7 +150,7 @@ pub fn extents(effort: Effort) -> Vec<Chart> {
     vec![Chart { show_x, ..chart("extents", "Extents against rate", "extents", caption, series) }]
 }
 
-pub fn depth(effort: Effort) -> Vec<Chart> {
+pub fn depth(effort: Effort, link: &Link) -> Vec<Chart> {
     let depths = [1, 2, 4, 8, 16, 32, 64];
     let mut series = Vec::new();
     for (colour, bs) in [4096, 512].into_iter().enumerate() {
@@ -174,7 +164,7 @@ pub fn depth(effort: Effort) -> Vec<Chart> {
         series.push(flat(
             &format!("link: {}", show_size(bs)),
             Some(colour),
-            link_limit(RandRead, bs),
+            link_limit(link, RandRead, bs),
             &depths.map(|it| it as f64),
         ));
     }
@@ -185,7 +175,7 @@ pub fn depth(effort: Effort) -> Vec<Chart> {
     vec![chart("depth", "The asynchronous depth", "requests in flight", caption, series)]
 }
 
-pub fn cluster(effort: Effort) -> Vec<Chart> {
+pub fn cluster(effort: Effort, link: &Link) -> Vec<Chart> {
     let counts = [2, 4, 8, 16];
     let point = |rw, nodes: usize| {
         let mut load = load(rw, 4096, 32, 1, effort.scale(200) * nodes as u64);
@@ -195,7 +185,10 @@ pub fn cluster(effort: Effort) -> Vec<Chart> {
     };
     let limit = |rw, nodes: usize| {
         let nodes = nodes as f64;
-        (nodes, nodes * link_limit(rw, 4096).min(ETHERNET_GB_PER_SECOND * nodes / (nodes - 1.0)))
+        (
+            nodes,
+            nodes * link_limit(link, rw, 4096).min(ETHERNET_GB_PER_SECOND * nodes / (nodes - 1.0)),
+        )
     };
     let mut series = Vec::new();
     for (colour, (name, rw)) in PATTERNS.into_iter().enumerate() {
@@ -238,11 +231,4 @@ pub fn add_growth(charts: &mut Vec<Chart>) {
         y_name: "times the rate of 2 nodes",
         ..chart("growth", "Cluster scaling, relative", "nodes", caption, series)
     });
-}
-
-#[test]
-fn the_links_limits_are_the_designs() {
-    let thousands = |rw, bs| (link_limit(rw, bs) * 1e6 / bs as f64) as u64;
-    assert_eq!([RandRead, RandWrite, RandRw].map(|rw| thousands(rw, 4096)), [408, 419, 781]);
-    assert_eq!(thousands(RandRead, 512), 3125);
 }

@@ -138,7 +138,7 @@ fn fidelity(scratch: &Scratch, _: &mut Vec<String>) -> Result<Table, Error> {
     });
     Ok(Table {
         key: "fidelity",
-        title: "PCM media at depths 1 and 64: simulated by rtl, computed by the model, and seen by the program in wall time",
+        title: "PCM media on the gen1x8 link, at depths 1 and 64: simulated by rtl, computed by the model, and seen by the program in wall time",
         columns: &["rtl_us", "model_us", "seen_us", "seen_dma_us", "rtl_kiops", "model_kiops"],
         rows: rows.collect::<Result<_, Error>>()?,
     })

@@ -143,6 +143,7 @@ impl Monitor for Shared {
             backend: device.backend_name(),
             clock: device.clock(),
             media: device.media().clone(),
+            link: device.link(),
             geometry: device.geometry(),
             table_nodes_in_use,
             table_evictions,

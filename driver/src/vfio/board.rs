@@ -14,9 +14,13 @@ const DRIVER: &str = "vfio-pci";
 /// These leave a device's DMA to whoever owns its group.
 const HARMLESS_DRIVERS: [&str; 3] = [DRIVER, "pci-stub", "pcieport"];
 
+pub(super) fn devices() -> PathBuf {
+    Path::new(BUS).join("devices")
+}
+
 impl Address {
     pub(super) fn path(self) -> PathBuf {
-        Path::new(BUS).join(format!("devices/{self}"))
+        devices().join(self.to_string())
     }
 
     /// The name of what one of the device's links leads to.
@@ -43,7 +47,7 @@ pub struct Board(Address);
 
 impl Board {
     pub fn all() -> Vec<Self> {
-        addresses_in(&Path::new(BUS).join("devices")).into_iter().flat_map(Self::at).collect()
+        addresses_in(&devices()).into_iter().flat_map(Self::at).collect()
     }
 
     pub fn at(address: Address) -> Result<Self, VfioError> {
@@ -114,6 +118,7 @@ impl Board {
     /// Gives the board to vfio-pci, and its group to `user`.
     pub fn bind(self, user: Option<u32>) -> Result<(), VfioError> {
         self.check_group()?;
+        self.keep_powered()?;
         if self.driver().as_deref() != Some(DRIVER) {
             let is_loaded = || Path::new(BUS).join("drivers").join(DRIVER).exists();
             if !is_loaded() {
@@ -126,6 +131,16 @@ impl Board {
             return Err(self.0.failed("bind")(io::Error::other("vfio-pci refused it; see dmesg")));
         }
         std::os::unix::fs::chown(self.group_file()?, user, None).map_err(self.0.failed("hand over"))
+    }
+
+    /// vfio-pci lets an unused device sleep. In D3cold the slot has no power, and the DRAM forgets the array.
+    fn keep_powered(self) -> Result<(), VfioError> {
+        let allowed = self.0.path().join("d3cold_allowed");
+        // Without ACPI there is no such file.
+        if fs::read_to_string(&allowed).is_ok_and(|text| text.trim() != "0") {
+            fs::write(allowed, "0").map_err(self.0.failed("forbid D3cold for"))?;
+        }
+        Ok(())
     }
 
     /// Leaves the board to whatever driver the kernel would choose.

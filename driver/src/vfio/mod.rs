@@ -4,6 +4,7 @@ mod address;
 mod bar;
 mod board;
 mod error;
+mod iova;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -11,7 +12,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Instant;
 
-use moneta_abi::memory::{DMA_BYTES, WINDOW_BITS};
+use moneta_abi::memory::DMA_BYTES;
 use moneta_abi::registers::{self, geometry};
 use pci_driver::backends::vfio::VfioPciDevice;
 use pci_driver::device::PciDevice;
@@ -26,7 +27,6 @@ pub use error::VfioError;
 use crate::{Backend, BackendError, ChannelMemory, Clock, Progress};
 use bar::Bar;
 
-const WINDOW_BYTES: u64 = 1 << WINDOW_BITS;
 /// Looking at the eventfd is a system call, which would slow the relay's answer to a doorbell.
 const POLLS_PER_LOOK: u32 = 16;
 
@@ -37,7 +37,7 @@ pub struct Vfio {
     interrupts: OwnedFd,
     /// Dropped after the device, whose closing ends the IOMMU's mappings.
     mapped: BTreeMap<u64, Arc<ChannelMemory>>,
-    last_window: u64,
+    windows: iova::Allocator,
     started: Instant,
     polls: u32,
 }
@@ -57,9 +57,10 @@ impl Vfio {
             Ok((Bar::of_the_open_device()?, interrupts))
         };
         let (bar, interrupts) = set_up().map_err(address.failed("set up"))?;
+        let claimed = iova::claimed_by_pci(&board::devices()).map_err(address.failed("set up"))?;
+        let windows = iova::Allocator::new(device.iommu().valid_iova_ranges(), &claimed);
         let (mapped, started) = (BTreeMap::new(), Instant::now());
-        let board =
-            Self { address, bar, device, interrupts, mapped, last_window: 0, started, polls: 0 };
+        let board = Self { address, bar, device, interrupts, mapped, windows, started, polls: 0 };
 
         // A board of another version gets no store, and the driver then refuses it.
         if crate::device::is_known(board.read(registers::ID.offset)?) {
@@ -96,19 +97,6 @@ impl Vfio {
             value => Ok(value),
         }
     }
-
-    /// Windows are used in rotation, so that stray DMA to a freed one faults in the IOMMU.
-    fn free_window(&self) -> Option<u64> {
-        let iommu = self.device.iommu();
-        let from = |least: u64| {
-            let windows = iommu.valid_iova_ranges().iter().flat_map(|range| {
-                let first = range.start.max(least).next_multiple_of(WINDOW_BYTES);
-                (first..range.end.saturating_sub(WINDOW_BYTES)).step_by(WINDOW_BYTES as usize)
-            });
-            windows.into_iter().find(|window| !self.mapped.contains_key(window))
-        };
-        from(self.last_window + 1).or_else(|| from(0))
-    }
 }
 
 impl Backend for Vfio {
@@ -133,7 +121,8 @@ impl Backend for Vfio {
     }
 
     fn map(&mut self, memory: Arc<ChannelMemory>) -> Result<u64, BackendError> {
-        let window = self.free_window().ok_or("the IOMMU has no address left")?;
+        let window = self.windows.allocate(|window| self.mapped.contains_key(&window));
+        let window = window.ok_or("the IOMMU has no address left")?;
         let start = memory.bytes(0, DMA_BYTES).cast();
         // SAFETY: `mapped` keeps the memory until it is unmapped, and it is made for others to change.
         let mapped =
@@ -151,7 +140,6 @@ impl Backend for Vfio {
             (mapped, _) => mapped.map_err(self.address.failed("map memory for"))?,
         }
         self.mapped.insert(window, memory);
-        self.last_window = window;
         Ok(window)
     }
 

@@ -5,7 +5,7 @@ use std::fmt::Debug;
 
 use moneta_abi::counters::{ControllerCounter, Counter};
 use moneta_block::DeviceInfo;
-use moneta_driver::{Clock, Energy, Geometry, Lateness, Media, Percentiles, Usage};
+use moneta_driver::{Clock, Energy, Geometry, Lateness, Link, Media, Percentiles, Usage};
 use serde::{Deserialize, Serialize};
 
 use super::accounts::{AccountId, EVERYTHING};
@@ -26,6 +26,9 @@ pub struct Stats {
     /// Of the latencies.
     pub clock: Clock,
     pub media: Media,
+    /// A board has none.
+    #[serde(default)]
+    pub link: Option<Link>,
     pub geometry: Geometry,
     /// Calls that the library served through its channel.
     pub direct_reads: u64,
@@ -161,8 +164,15 @@ impl Daemon {
             return Err(Fault::OPNOTSUPP);
         };
         let counters = now.since(at_start);
-        let DeviceInfo { backend, clock, media, geometry, table_nodes_in_use, table_evictions } =
-            monitor.info();
+        let DeviceInfo {
+            backend,
+            clock,
+            media,
+            link,
+            geometry,
+            table_nodes_in_use,
+            table_evictions,
+        } = monitor.info();
         let wear = monitor.wear().map(|wear| Wear {
             rows: wear.lines,
             rows_written: wear.lines_written,
@@ -176,6 +186,7 @@ impl Daemon {
             clock,
             energy: Energy::of(&counters, &media, geometry),
             media,
+            link,
             geometry,
             direct_reads: account.usage.direct_reads,
             direct_writes: account.usage.direct_writes,

@@ -37,15 +37,22 @@ pub fn summary(stats: &Stats) -> String {
     );
     lines.extend([energy(stats), wear(stats)]);
     lines.push(format!(
-        "{} with {} media ran {} cycles, {:.3} ms; times are {}",
+        "{} with {} media ran {} cycles, {:.3} ms{}; times are {}",
         stats.backend,
         stats.media.name(),
         stats.device_cycles,
         1e3 * stats.device_cycles as f64 / stats.geometry.clock_hz as f64,
+        on_link(stats),
         stats.clock,
     ));
     lines.extend(stats.lateness.filter(|it| it.completions > 0).map(|it| it.to_string()));
     lines.join("\n")
+}
+
+pub fn on_link(stats: &Stats) -> String {
+    let named =
+        stats.link.iter().map(|link| format!(", on the {} link", link.name().escape_debug()));
+    named.collect()
 }
 
 /// The counts, and a line for the latencies on each path that has any.

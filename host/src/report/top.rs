@@ -13,9 +13,10 @@ pub fn screen(before: &Stats, now: &Stats, seconds: f64) -> Vec<String> {
     let device_ms = 1e3 * cycles as f64 / now.geometry.clock_hz as f64;
     let mut lines = vec![
         format!(
-            "{} with {} media; channels in use: {}",
+            "{} with {} media{}; channels in use: {}",
             now.backend,
             now.media.name().escape_debug(),
+            super::summary::on_link(now),
             now.channels_in_use
         ),
         format!(

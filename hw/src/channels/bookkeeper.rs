@@ -32,12 +32,20 @@ pub struct ReadyChannel {
     pub channel: Channel,
 }
 
+/// Which direction's count of large requests one is in, if either.
+#[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
+pub struct Counted {
+    pub read: bool,
+    pub write: bool,
+}
+
 /// Asks to start a channel's oldest command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]
 pub struct Take {
     pub channel: Channel,
     pub barrier: bool,
     pub large: bool,
+    pub counted: Counted,
 }
 
 wire_struct! {
@@ -62,6 +70,7 @@ pub struct Account {
     pub parked: bool,
     /// The last request started is a large one.
     pub large: bool,
+    pub counted: Counted,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, LogicState)]
@@ -85,6 +94,7 @@ pub struct AccountUpdate {
     /// Of a `Take`, that it is a barrier. Of a `Retired`, that it was scheduled.
     pub flag: bool,
     pub large: bool,
+    pub counted: Counted,
 }
 
 block! {
@@ -97,6 +107,8 @@ block! {
         pub take: Sink<Take>,
         /// Two cycles after a `take`: the command may start.
         pub taken: Signal<Out, bool>,
+        /// A counted request has left the scheduler's queues.
+        pub released: Signal<Out, Counted>,
         pub setup: Notify<Setup>,
         pub enqueue: Notify<Enqueue>,
         pub turn: Notify<ReadyChannel>,
@@ -116,6 +128,7 @@ block! {
         applying: DFF<AccountUpdate>,
         account: DFF<Account>,
         last_probe: Reg<Probed>,
+        releasing: Reg<Counted>,
         setups: Delay<Setup>,
         enqueues: Delay<Enqueue>,
         turns: Delay<ReadyChannel>,
@@ -135,7 +148,8 @@ impl Logic for Bookkeeper {
     fn update(&mut self) {
         dff_setup!(self, clock, last_probe);
         clock!(self, clock, accounts, fetching, fetched, happened, applying, account);
-        clock!(self, clock, setups, enqueues, turns);
+        clock!(self, clock, setups, enqueues, turns, releasing);
+        self.releasing.reset.next = self.reset.val();
         self.setups.reset.next = self.reset.val();
         self.enqueues.reset.next = self.reset.val();
         self.turns.reset.next = self.reset.val();
@@ -158,6 +172,7 @@ impl Logic for Bookkeeper {
         self.chosen.next.channel = self.take.item.val().channel;
         self.chosen.next.flag = self.take.item.val().barrier;
         self.chosen.next.large = self.take.item.val().large;
+        self.chosen.next.counted = self.take.item.val().counted;
         self.chosen.next.value = self.store.item.val().value;
         self.chosen.next.tag = bit_cast::<6, 12>(self.store.item.val().offset >> REGISTER_SHIFT);
         if self.store.valid.val() {
@@ -231,6 +246,7 @@ impl Logic for Bookkeeper {
                 self.now.next.parked = !self.taken.val();
                 if self.taken.val() {
                     self.now.next.large = self.applying.q.val().large;
+                    self.now.next.counted = self.applying.q.val().counted;
                     self.waits.next = self.was.val().waiting != 1;
                     self.now.next.head = self.was.val().head + 1;
                     self.now.next.waiting = self.was.val().waiting - 1;
@@ -238,6 +254,17 @@ impl Logic for Bookkeeper {
                     self.now.next.queued = self.was.val().queued + 1;
                 }
             }
+        }
+
+        // A large request is the last that its channel has in the queues.
+        self.released.next = self.releasing.q.val();
+        self.releasing.d.next.read = false;
+        self.releasing.d.next.write = false;
+        if (self.was.val().queued == 1)
+            && ((self.happened.q.val() == Event::Issued)
+                || ((self.happened.q.val() == Event::Retired) && !self.flag.val()))
+        {
+            self.releasing.d.next = self.was.val().counted;
         }
 
         self.turns.enter.valid.next = (self.happened.q.val() != Event::Nothing)

@@ -60,6 +60,7 @@ impl Logic for Channels {
         Notify::<Enqueue>::join(&mut self.bookkeeper.enqueue, &mut self.dispatcher.enqueue);
         Notify::<ReadyChannel>::join(&mut self.bookkeeper.turn, &mut self.dispatcher.turn);
         Source::<Take>::join(&mut self.dispatcher.take, &mut self.bookkeeper.take);
+        self.dispatcher.released.next = self.bookkeeper.released.val();
         self.dispatcher.taken.next = self.bookkeeper.taken.val();
 
         Source::<Dispatch>::join(&mut self.dispatcher.dispatch, &mut self.tags.enter);

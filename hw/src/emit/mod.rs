@@ -1,6 +1,8 @@
 //! Turns a block into Verilog that others can use: checked, with its own module names, and behind a
 //! wrapper with plain port names.
 
+mod gating;
+mod hierarchy;
 mod lint;
 mod wrapper;
 
@@ -37,21 +39,31 @@ pub enum ElaborationError {
 }
 
 pub fn design(name: &str, mut block: impl Block) -> Result<Design, ElaborationError> {
+    plain(name, &mut block)
+}
+
+/// The same with gated clocks, for the simulator.
+pub fn gated_design(name: &str, mut block: impl Block) -> Result<Design, ElaborationError> {
+    let design = plain(name, &mut block)?;
+    Ok(gating::gate(design, &hierarchy::Instance::of(&block, &format!("{name}_logic"), name)))
+}
+
+fn plain(name: &str, block: &mut impl Block) -> Result<Design, ElaborationError> {
     block.connect_all();
-    check_all(&block).map_err(|error| ElaborationError::Wiring(format!("{error:?}")))?;
-    let faults = lint::faults(&block);
+    check_all(block).map_err(|error| ElaborationError::Wiring(format!("{error:?}")))?;
+    let faults = lint::faults(block);
     if !faults.is_empty() {
         return Err(ElaborationError::Miscompile(faults));
     }
 
     // RustHDL names every module after its path from one called `top`.
     let inner = format!("{name}_logic");
-    let body = generate_verilog_unchecked(&block)
+    let body = generate_verilog_unchecked(block)
         .replace("top$", &format!("{name}$"))
         .replace("module top(", &format!("module {inner}("))
         .replace("endmodule // top\n", &format!("endmodule // {inner}\n"));
     let body: String = body.split_inclusive("\nendmodule").map(with_operands).collect();
-    let (ports, wrapper) = wrapper::wrap(name, &inner, &block);
+    let (ports, wrapper) = wrapper::wrap(name, &inner, block);
     let verilog =
         format!("// Generated from Moneta's RustHDL source. Do not edit.\n\n{wrapper}{body}\n");
     Ok(Design { name: name.to_owned(), ports, verilog })

@@ -1,6 +1,6 @@
 use moneta_abi::counters::COUNTER_BITS;
 
-use super::Reg;
+use super::{Accumulator, Reg};
 use crate::hdl::*;
 use crate::messages::RegisterOffset;
 
@@ -20,7 +20,7 @@ block! {
         pub value: Signal<Out, Bits<COUNTER_BITS>>,
         offsets: Vec<Constant<RegisterOffset>> = counters.iter().map(|c| constant(c.0)).collect(),
         of_bytes: Vec<Constant<bool>> = counters.iter().map(|c| Constant::new(c.1)).collect(),
-        counts: Vec<Reg<Bits<COUNTER_BITS>>> = several(counters.len()),
+        counts: Vec<Accumulator<COUNTER_BITS>> = several(counters.len()),
         seen: Reg<Bits<32>>,
         seen_bytes: DFF<Bits<21>>,
         asked: Vec<DFF<bool>> = several(counters.len()),

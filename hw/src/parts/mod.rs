@@ -1,5 +1,6 @@
 //! Small general blocks that the stages are built from.
 
+mod accumulator;
 mod arbiter;
 mod buffer;
 mod counters;
@@ -15,6 +16,7 @@ mod stage;
 mod stream;
 mod table;
 
+pub use accumulator::Accumulator;
 pub use arbiter::RoundRobinArbiter;
 pub use buffer::Buffer;
 pub use counters::Counters;

@@ -41,6 +41,7 @@ block! {
         size: DFF<Bits<6>>,
         size_mask: DFF<Bits<10>>,
         room: Signal<Local, Bits<10>>,
+        asking: Signal<Local, bool>,
     }
 }
 
@@ -64,8 +65,9 @@ impl Logic for DmaRead {
             - (bit_cast::<10, 16>(self.rest.q.val().first) & self.size_mask.q.val());
 
         self.fetch.ready.next = self.state.q.val() == Fetching::Idle;
-        self.request.valid.next =
+        self.asking.next =
             (self.state.q.val() == Fetching::Ask) && self.reorder.reserve.ready.val();
+        self.request.valid.next = self.asking.val() && !self.reorder.exhausted.val();
         self.request.item.next.offset =
             bit_cast::<WINDOW_BITS, 16>(self.rest.q.val().first) << WORD_SHIFT;
         self.request.item.next.window = self.rest.q.val().window;
@@ -73,7 +75,8 @@ impl Logic for DmaRead {
         self.request.item.next.first_enables = 15.into();
         self.request.item.next.last_enables = 15.into();
         self.request.item.next.tag = self.reorder.next_tag.val();
-        self.reorder.reserve.valid.next = self.request.valid.val() && self.request.ready.val();
+        self.reorder.reserve.valid.next =
+            self.asking.val() && (self.request.ready.val() || self.reorder.exhausted.val());
         self.reorder.reserve.item.next = self.size.q.val();
 
         match self.state.q.val() {
@@ -91,7 +94,7 @@ impl Logic for DmaRead {
                 self.state.d.next = Fetching::Ask;
             }
             Fetching::Ask => {
-                if self.request.valid.val() && self.request.ready.val() {
+                if self.reorder.reserve.valid.val() {
                     self.rest.d.next.first =
                         self.rest.q.val().first + bit_cast::<16, 6>(self.size.q.val());
                     self.rest.d.next.words =

@@ -165,9 +165,14 @@ impl Logic for DmaWrite {
             }
             Delivering::Offer => {
                 self.dwords.d.next = self.last_dword.val() + 1 - self.first_dword.val();
-                self.is_gathered.d.next = !self.sending.q.val()
-                    && self.next_word.leave.valid.val()
+                self.is_gathered.d.next = self.next_word.leave.valid.val()
                     && (self.gathered.level.val() >= bit_cast::<16, 6>(self.last_word.val()));
+                if self.sending.q.val() {
+                    // Offered as the last word of the one before leaves, it follows without a bubble.
+                    self.is_gathered.d.next = self.payload.ready.val()
+                        && (self.unsent.q.val() == 1)
+                        && (self.gathered.level.val() > bit_cast::<16, 6>(self.last_word.val()));
+                }
                 if self.started.valid.val() {
                     self.is_gathered.d.next = false;
                     self.sending.d.next = true;

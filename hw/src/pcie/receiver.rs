@@ -174,5 +174,9 @@ impl Logic for Receiver {
                 self.body.d.next = Body::Header;
             }
         }
+        // Stores fan out widely, so their wires stay still while other packets pass.
+        if (self.body.q.val() != Body::ShortStore) && (self.body.q.val() != Body::LongStore) {
+            self.stores.enter.item.next = self.store.item.val();
+        }
     }
 }

@@ -3,7 +3,7 @@
 //!
 //! A row that must be read from the array is due `read_cycles` after it opens. The mover gets it at once,
 //! to hide the port's own latency in that time. A written row closes `write_cycles` after its last
-//! word, and only then is the write acknowledged. Times are deadlines on one free-running count, so the
+//! word, and only then is the write acknowledged. Times are deadlines on one count of busy cycles, so the
 //! banks need no timers.
 //!
 //! Latency: at least 3 cycles to open, and 3 to close.
@@ -50,7 +50,8 @@ block! {
         cut: RegisterSlice<Row>,
         /// The oldest closing row's time has come.
         closed: Reg<bool>,
-        now: Reg<Bits<32>>,
+        now: Accumulator<32>,
+        was_busy: DFF<bool>,
         due: DFF<Bits<32>>,
         was_due: DFF<bool>,
         reserved: Reg<Bits<8>>,
@@ -67,8 +68,8 @@ block! {
         opening: Signal<Local, bool>,
         finished: Signal<Local, Access>,
         wrote: Signal<Local, bool>,
-        open_age: Signal<Local, Bits<32>>,
-        close_age: Signal<Local, Bits<32>>,
+        open_overdue: Signal<Local, Bits<32>>,
+        close_overdue: Signal<Local, Bits<32>>,
         still_reserved: Signal<Local, Bits<8>>,
     }
 }
@@ -77,7 +78,7 @@ impl Logic for Banks {
     #[hdl_gen]
     fn update(&mut self) {
         dff_setup!(self, clock, now, reserved, resuming, resume_at, due, was_due);
-        clock!(self, clock, openings, closings, cut, closed);
+        clock!(self, clock, openings, closings, cut, closed, was_busy);
         self.cut.reset.next = self.reset.val();
         self.closed.reset.next = self.reset.val();
         self.openings.reset.next = self.reset.val();
@@ -85,8 +86,9 @@ impl Logic for Banks {
         self.now.reset.next = self.reset.val();
         self.reserved.reset.next = self.reset.val();
         self.resuming.reset.next = self.reset.val();
-        self.now.d.next = self.now.q.val() + 1;
         self.busy.next = self.reserved.q.val().any() || self.cut.leave.valid.val();
+        self.was_busy.d.next = self.busy.val() || self.access.valid.val();
+        self.now.d.next = self.now.q.val() + self.was_busy.q.val();
 
         // Cut the next row from the access.
         self.piece.next = self.access.item.val();
@@ -153,8 +155,8 @@ impl Logic for Banks {
         if self.opened.ready.val() {
             self.due.d.next = self.openings.pop.item.val().due;
         }
-        self.open_age.next = self.now.q.val() - self.due.d.val();
-        self.was_due.d.next = !self.open_age.val().get_bit(31);
+        self.open_overdue.next = self.now.q.val() - self.due.d.val();
+        self.was_due.d.next = !self.open_overdue.val().get_bit(31);
         self.is_due.next = self.was_due.q.val();
 
         // A row that was only read is free at once. A written one is programmed first.
@@ -170,13 +172,13 @@ impl Logic for Banks {
             && ((self.finished.val().work == Work::Write)
                 || (self.finished.val().work == Work::Zero));
 
-        self.close_age.next = self.now.q.val() - self.closings.pop.item.val().due;
+        self.close_overdue.next = self.now.q.val() - self.closings.pop.item.val().due;
         self.ack.next = self.closed.q.val() && self.closings.pop.item.val().acknowledge;
         self.closings.pop.ready.next =
             self.closed.q.val() && (self.ack_taken.val() || !self.ack.val());
         self.closed.d.next = self.closings.pop.valid.val()
             && !self.closings.pop.ready.val()
-            && !self.close_age.val().get_bit(31);
+            && !self.close_overdue.val().get_bit(31);
 
         self.still_reserved.next = self.reserved.q.val();
         if self.moved.valid.val() && !self.wrote.val() {

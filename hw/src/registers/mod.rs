@@ -142,6 +142,9 @@ impl Logic for Registers {
                 self.current.d.next = self.loads.pop.item.val();
                 if self.loads.pop.valid.val() && !self.hold.val() {
                     self.state.d.next = Reading::Select;
+                } else {
+                    // A running counter that stayed selected would keep the simulator busy.
+                    self.current.d.next.offset = 0.into();
                 }
             }
             Reading::Select => self.state.d.next = Reading::Ask,

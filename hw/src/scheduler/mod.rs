@@ -25,7 +25,7 @@ pub use transfer::Transfer;
 
 use crate::pcie::{Delivery, Fetch};
 use crate::prelude::*;
-use crate::ring::Flit;
+use crate::ring::{Flit, FlitKind};
 use admission::Admission;
 use reader::Reader;
 use writer::Writer;
@@ -139,7 +139,9 @@ impl Logic for Scheduler {
         Source::<Transfer>::join(&mut self.to_write.leave, &mut self.writer.segment);
         self.fetch_is_for_target.next = self.to_write.is_second.val();
         self.stored.next = self.writer.stored.val();
-        Listen::<Flit>::link(&mut self.from_ring, &mut self.writer.from_ring);
+        self.writer.from_ring.valid.next =
+            self.from_ring.valid.val() && (self.from_ring.item.val().kind == FlitKind::Ack);
+        self.writer.from_ring.item.next = self.from_ring.item.val();
         Source::<Fetch>::link(&mut self.fetch, &mut self.writer.fetch);
         Sink::<Payload>::link(&mut self.fetched, &mut self.writer.fetched);
         Source::<TableWord>::link(&mut self.batch, &mut self.writer.batch);

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use moneta_abi::link::{TICKS_PER_NS, Ticks};
 use moneta_abi::media::{Shape, Wear};
 use moneta_abi::registers::RESET;
-use moneta_driver::{BackendError, ChannelMemory, Progress};
+use moneta_driver::{BackendError, ChannelMemory, Link, Progress};
 use moneta_fabric::{Frame, Node, Station};
 use moneta_image::Image;
 
 use super::Network;
+use crate::Model;
 use crate::device::Device;
-use crate::{LOAD_TICKS, Model};
+use crate::timing::Timing;
 
 struct ModelNode {
     device: Device,
@@ -23,11 +24,21 @@ struct ModelNode {
 impl Model {
     /// A device with an Ethernet port. Without an image it is a network card.
     pub fn node(image: Option<Image>, station: Station) -> Result<Box<dyn Node>, BackendError> {
+        Self::node_on_link(image, station, &Link::default())
+    }
+
+    /// The same, behind another link than the reference one.
+    pub fn node_on_link(
+        image: Option<Image>,
+        station: Station,
+        link: &Link,
+    ) -> Result<Box<dyn Node>, BackendError> {
         let has_media = image.is_some();
         let mut device = Device::new(
             image.map_or_else(|| Image::scratch(Shape { controllers: 1, lines: 1 }), Ok)?,
         )?;
         (device.has_media, device.is_clustered) = (has_media, station.cluster != 0);
+        device.core.timing = Timing::new(link);
         Ok(Box::new(ModelNode { device, network: Network::new(station, 0), loading: None }))
     }
 }
@@ -41,6 +52,10 @@ impl ModelNode {
 impl Node for ModelNode {
     fn name(&self) -> &'static str {
         "model"
+    }
+
+    fn link(&self) -> Option<Link> {
+        Some(self.device.core.timing.link().clone())
     }
 
     fn keeps_real_time(&self) -> bool {
@@ -94,7 +109,7 @@ impl Node for ModelNode {
     }
 
     fn start_load(&mut self, offsets: &[u64]) {
-        self.loading = Some((offsets.into(), self.network.now + LOAD_TICKS));
+        self.loading = Some((offsets.into(), self.network.now + self.device.core.timing.load()));
     }
 
     fn finish_load(&mut self) -> Option<Vec<u64>> {

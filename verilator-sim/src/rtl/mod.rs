@@ -1,5 +1,6 @@
 //! Runs the core, the host and the memory ports in step, cycle by cycle.
 
+mod cores;
 mod node;
 
 use std::ops::Range;
@@ -9,7 +10,7 @@ use std::sync::Arc;
 use moneta_abi::CYCLE_NS;
 use moneta_abi::link::{TICKS_PER_CYCLE, Ticks};
 use moneta_abi::media::Shape;
-use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Progress};
+use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Link, Progress};
 use moneta_fabric::Station;
 use moneta_image::Image;
 
@@ -26,6 +27,8 @@ const POLL_CYCLES: u64 = 64;
 /// A register read that takes 1 ms has been lost.
 const LOAD_CYCLES: u64 = 1_000_000 / CYCLE_NS;
 const RESET_CYCLES: u64 = 4;
+/// The most cycles in one leap, so that the driver's time-outs still come in time.
+const MAX_LEAP: u64 = 1 << 16;
 
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -42,6 +45,10 @@ pub struct Options {
     pub core: Option<PathBuf>,
     /// Run the core that has an Ethernet port, with nothing on it. A waveform is always of that core.
     pub network: bool,
+    pub link: Link,
+    /// Run the core that has an Ethernet port as it is synthesized, with no gated clock.
+    #[doc(hidden)]
+    pub ungated: bool,
 }
 
 struct Pins {
@@ -57,10 +64,22 @@ struct Pins {
     busy: Pin,
 }
 
+/// The ports with which a gated core lets the simulator pass over a wait.
+#[derive(Clone, Copy)]
+struct Leaping {
+    steady: Pin,
+    horizon: Pin,
+    leap: Pin,
+}
+
 /// A simulated device. Its time stands still unless the driver is waiting for it.
 pub struct Rtl {
     model: Model,
     pins: Pins,
+    /// `None` if every cycle must be seen: stalls are drawn in each, and a MAC keeps its own time.
+    leaping: Option<Leaping>,
+    needs_settling: bool,
+    link: Link,
     host: Host,
     ports: Vec<MemoryPort>,
     mac: Option<Mac>,
@@ -82,24 +101,15 @@ impl Rtl {
         station: Option<Station>,
     ) -> Result<Self, BackendError> {
         let shape = image.as_ref().map_or(Shape { controllers: 0, lines: 0 }, Image::shape);
-        let image = image.map_or_else(|| Image::scratch(Shape { controllers: 1, lines: 1 }), Ok)?;
+        let mut image =
+            image.map_or_else(|| Image::scratch(Shape { controllers: 1, lines: 1 }), Ok)?;
         let seed = options.stress.map(|stress| stress.seed);
-        let mut model = if let Some(path) = &options.core {
-            Model::load(path, seed.unwrap_or(0))?
-        } else if let Some(path) = &options.wave {
-            let mut model = crate::model!(moneta_new_node_waves, seed.unwrap_or(0));
-            model.record(path).map_err(|error| {
-                format!("cannot record a waveform in {}: {error}", path.display())
-            })?;
-            model
-        } else if options.network || station.is_some() {
-            crate::model!(moneta_new_node, seed.unwrap_or(0))
-        } else {
-            crate::model!(moneta_new_core, seed.unwrap_or(0))
-        };
+        let mut model = cores::instance(options, station.is_some(), seed.unwrap_or(0))?;
 
-        let (host, mac) =
-            (Host::new(options.stress), station.map(|station| Mac::new(&mut model, station)));
+        let (host, mac) = (
+            Host::new(&options.link, options.stress),
+            station.map(|station| Mac::new(&mut model, station)),
+        );
         let size_code = |bytes: usize| u128::from((bytes / 128).ilog2());
         for (name, value) in [
             ("link_id", DEVICE_ID.into()),
@@ -140,12 +150,26 @@ impl Rtl {
                 seed,
             )
         };
-        let ports = (0..shape.controllers).map(port).collect();
+        let mut ports: Vec<MemoryPort> = (0..shape.controllers).map(port).collect();
+        if seed.is_none() {
+            // From here on their `ready` never changes.
+            ports.iter_mut().try_for_each(|port| port.serve(&mut model, &mut image))?;
+            model.settle();
+        }
+        let leap = model.find("leap").filter(|_| seed.is_none());
+        let leaping = leap.filter(|_| mac.is_none()).map(|leap| Leaping {
+            steady: model.pin("steady"),
+            horizon: model.pin("horizon"),
+            leap,
+        });
         let trace = options.trace.as_deref().map(|path| {
             Trace::start(&model, path)
                 .map_err(|error| format!("cannot write the trace {}: {error}", path.display()))
         });
         Ok(Self {
+            needs_settling: leap.is_none() || trace.is_some(),
+            leaping,
+            link: named(&options.link, options.stress)?,
             trace: trace.transpose()?,
             model,
             pins,
@@ -177,6 +201,11 @@ impl Rtl {
         self.model.set(self.model.pin("link_bus_master"), on.into());
     }
 
+    #[doc(hidden)]
+    pub fn split_stores(&mut self) {
+        self.host.splits_stores = true;
+    }
+
     /// Changes the fault rates of a device that is under [`Stress`].
     pub fn set_faults(&mut self, error_rate: f64, loss_rate: f64) {
         self.host.set_faults(error_rate, loss_rate);
@@ -191,8 +220,7 @@ impl Rtl {
         if self.model.is_high(self.pins.busy) {
             return Some(self.model.cycles());
         }
-        let from_host =
-            self.host.next_event().map(|event| event.saturating_sub(1) / TICKS_PER_CYCLE);
+        let from_host = self.host.next_event().map(cycle_of);
         from_host.into_iter().chain(self.mac.as_ref().and_then(Mac::next_cycle)).min()
     }
 
@@ -245,13 +273,53 @@ impl Rtl {
             }
         }
 
-        model.settle();
+        if self.needs_settling {
+            model.settle();
+        }
         if let Some(trace) = &mut self.trace {
             trace.sample(model);
         }
-        model.rise();
-        Ok(host.advance(now + TICKS_PER_CYCLE)?)
+        match self.leaping.filter(|it| beat.is_none() && self.model.is_high(it.steady)) {
+            Some(leaping) => self.leap(leaping),
+            None => self.model.rise(),
+        }
+        Ok(self.host.advance(self.ticks())?)
     }
+
+    /// Ends this cycle, and all those after it in which the core would only count.
+    fn leap(&mut self, Leaping { steady, horizon, leap }: Leaping) {
+        let Self { model, pins, .. } = self;
+        let is_waiting = model.is_high(pins.busy)
+            && !model.is_high(pins.tx_valid)
+            && !model.is_high(pins.interrupt)
+            && self.ports.iter().all(MemoryPort::is_at_rest);
+        if !is_waiting {
+            return model.rise();
+        }
+        model.settle();
+        let news = self.host.next_event().map_or(u64::MAX, cycle_of);
+        let last = news.min(self.power_fails_at - 1).saturating_sub(model.cycles());
+        let allowed = if model.is_high(steady) { model.get(horizon) as u64 } else { 0 };
+        let cycles = last.min(allowed).min(MAX_LEAP);
+        model.set(leap, cycles.into());
+        model.rise();
+        model.set(leap, 0);
+        model.skip_to(model.cycles() + cycles);
+    }
+}
+
+/// The cycle at whose end the host acts on an event.
+fn cycle_of(event: Ticks) -> u64 {
+    event.saturating_sub(1) / TICKS_PER_CYCLE
+}
+
+/// The link as reports should name it.
+fn named(link: &Link, stress: Option<Stress>) -> Result<Link, BackendError> {
+    let Some(sizes) = stress.map(|stress| stress.sizes()) else { return Ok(link.clone()) };
+    let [payload, read_request] = [sizes.max_payload, sizes.max_read_request].map(|it| it as u64);
+    let stressed =
+        Link::new(&format!("stressed {}", link.name()), link.mb_per_s(), payload, read_request)?;
+    Ok(stressed.with_delays(link.flight_ns(), link.host_memory_ns())?)
 }
 
 impl Backend for Rtl {
@@ -317,6 +385,10 @@ impl Backend for Rtl {
 
     fn holes(&mut self, range: Range<u64>) -> Result<Vec<Range<u64>>, BackendError> {
         Ok(self.image.holes(range)?)
+    }
+
+    fn link(&self) -> Option<Link> {
+        Some(self.link.clone())
     }
 
     fn wear(&self) -> Option<moneta_abi::media::Wear> {

@@ -38,6 +38,10 @@ impl Node for RtlNode {
         self.rtl.name()
     }
 
+    fn link(&self) -> Option<moneta_driver::Link> {
+        self.rtl.link()
+    }
+
     fn keeps_real_time(&self) -> bool {
         false
     }

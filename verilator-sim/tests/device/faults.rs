@@ -3,7 +3,8 @@
 use moneta_abi::counters::Counter;
 use moneta_abi::table::Rights;
 use moneta_abi::{Operation, Status, registers};
-use moneta_driver::{Doorbells, Error};
+use moneta_driver::{Device, Doorbells, Error, Link};
+use moneta_sim::{Options, Rtl};
 
 use crate::rig::{Rig, command, filled};
 use crate::traffic::Traffic;
@@ -39,6 +40,35 @@ fn a_host_that_never_answers_costs_one_timeout_for_each_read() {
     let done = rig.execute(channel.id, command(Operation::Write, 0, 1024));
     assert_eq!((done.status, done.latency_ns / 4 / TIMEOUT_CYCLES), (Status::DmaError, 2));
     assert!(rig.contents() == before);
+}
+
+#[test]
+fn completions_that_come_after_their_time_out_reach_no_other_request() {
+    let mut options = Options::default();
+    options.link = Link::default().with_delays(400, 10_000).unwrap();
+    let mut rig = Rig::with(filled(8, 2), &options);
+    let (channel, before) = (rig.channel(), rig.contents());
+    // These take every tag, and all have timed out long before the host answers.
+    rig.device.store(registers::DMA_TIMEOUT, 20);
+    channel.memory.write(0, &[1; 16 << 10]);
+    assert_eq!(rig.status(channel.id, command(Operation::Write, 0, 16 << 10)), Status::DmaError);
+    rig.device.store(registers::DMA_TIMEOUT, TIMEOUT_CYCLES);
+    channel.memory.write(0, &[2; 512]);
+    assert_eq!(rig.status(channel.id, command(Operation::Write, 0, 512)), Status::DmaError);
+    rig.run_until_idle();
+    assert!(rig.contents() == before);
+
+    channel.memory.write(0, &[3; 32 << 10]);
+    assert_eq!(rig.status(channel.id, command(Operation::Write, 0, 32 << 10)), Status::Ok);
+    assert!(rig.contents()[..32 << 10] == [3; 32 << 10]);
+}
+
+#[test]
+fn a_host_that_splits_its_stores_is_named() {
+    let mut rtl = Rtl::new(filled(1, 2), &Options::default()).unwrap();
+    rtl.split_stores();
+    let opened = Device::open(Box::new(rtl), &Default::default());
+    assert!(matches!(opened, Err(Error::SplitStores)));
 }
 
 #[test]

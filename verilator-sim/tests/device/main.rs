@@ -3,6 +3,7 @@
 mod audit;
 mod completion;
 mod faults;
+mod gating;
 mod media;
 mod ordering;
 mod protection;

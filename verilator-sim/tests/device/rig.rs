@@ -46,7 +46,11 @@ impl Rig {
         options.stress = stress_seed.map(Stress::new);
         options.core = std::env::var_os(CORE_VARIABLE).map(Into::into);
         println!("stress seed {stress_seed:?}");
-        Self::open(Tap(Arc::new(Mutex::new(Rtl::new(image, &options).unwrap()))))
+        Self::with(image, &options)
+    }
+
+    pub fn with(image: Image, options: &Options) -> Self {
+        Self::open(Tap(Arc::new(Mutex::new(Rtl::new(image, options).unwrap()))))
     }
 
     fn open(tap: Tap<Rtl>) -> Self {

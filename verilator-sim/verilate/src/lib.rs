@@ -6,6 +6,7 @@
 mod command;
 mod locate;
 mod shared;
+mod variant;
 
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
@@ -17,6 +18,7 @@ use moneta_hw::Design;
 use command::run;
 use locate::Verilator;
 pub use shared::shared_model;
+pub use variant::Variant;
 
 const SHIM_HEADER: &str = include_str!("../shim/model.h");
 const SHIM_SOURCE: &str = include_str!("../shim/model.cpp");

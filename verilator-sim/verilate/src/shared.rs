@@ -9,14 +9,26 @@ use moneta_hw::Design;
 
 use crate::command::run;
 use crate::locate::Verilator;
-use crate::{SHIM_HEADER, unity_sources};
+use crate::{Purpose, SHIM_HEADER, unity_sources};
+
+pub const LIBRARY: &str = "model.so";
 
 /// With `counts_lines`, each instance writes its line coverage to a new file in `$MONETA_COVERAGE`.
 /// `folder` is this design's alone, and saves compiling it again.
 pub fn shared_model(design: &Design, folder: &Path, counts_lines: bool) -> Result<PathBuf> {
+    compile(design, folder, Purpose::Test, counts_lines)
+}
+
+pub fn compile(
+    design: &Design,
+    folder: &Path,
+    purpose: Purpose,
+    counts_lines: bool,
+) -> Result<PathBuf> {
+    let has_waves = purpose == Purpose::Waves;
     let verilator = Verilator::usual()?;
-    let (library, stamp) = (folder.join("model.so"), folder.join("inputs"));
-    let inputs = format!("{verilator:?}{counts_lines}{SHIM_HEADER}{}", design.verilog);
+    let (library, stamp) = (folder.join(LIBRARY), folder.join("inputs"));
+    let inputs = format!("{verilator:?}{purpose:?}{counts_lines}{SHIM_HEADER}{}", design.verilog);
     if fs::read(&stamp).is_ok_and(|last| last == inputs.as_bytes()) {
         return Ok(library);
     }
@@ -30,27 +42,40 @@ pub fn shared_model(design: &Design, folder: &Path, counts_lines: bool) -> Resul
         "shared",
         design,
         folder,
-        counts_lines.then_some("--coverage-line"),
+        counts_lines.then_some("--coverage-line").or(has_waves.then_some("--trace-fst")),
     )?;
 
     let include = verilator.include();
     let compiler = || {
         let mut command = Command::new("c++");
-        command.args(["-std=c++17", "-w", "-fPIC", "-DMONETA_WAVES=0"]).current_dir(folder);
+        command
+            .args(["-std=c++17", "-w", "-fPIC", "-fno-semantic-interposition"])
+            .current_dir(folder);
+        command.arg(format!("-DMONETA_WAVES={}", u8::from(has_waves)));
         command.args(counts_lines.then_some("-DMONETA_COVERAGE"));
         command.arg("-I").arg(&include).arg("-I").arg(include.join("vltstd"));
         command
     };
-    let runtime = ["verilated.cpp", "verilated_threads.cpp", "verilated_cov.cpp"]
-        .map(|file| include.join(file));
+    let mut runtime = vec!["verilated", "verilated_threads", "verilated_cov"];
+    runtime.extend(has_waves.then_some("verilated_fst_c"));
+    let sources = runtime.iter().map(|name| include.join(name).with_extension("cpp"));
+    let level = if purpose == Purpose::Speed { "-O2" } else { "-O1" };
     std::thread::scope(|threads| {
-        let cold = threads.spawn(|| run(compiler().arg("-c").arg(cold).args(&runtime)));
-        run(compiler().args(["-O1", "-c"]).arg(hot))
+        let cold = threads.spawn(|| {
+            run(compiler().arg("-c").arg(cold))?;
+            run(compiler()
+                .args((purpose != Purpose::Test).then_some("-O1"))
+                .arg("-c")
+                .args(sources))
+        });
+        run(compiler().args([level, "-c"]).arg(hot))
             .and(cold.join().expect("compiling does not panic"))
     })?;
-    let objects = ["hot.o", "cold.o", "verilated.o", "verilated_threads.o", "verilated_cov.o"];
+    let objects = ["hot", "cold"].iter().chain(&runtime).map(|name| format!("{name}.o"));
     // It must use its own copy of Verilator's library, not the program's.
-    run(compiler().args(["-shared", "-Wl,-Bsymbolic"]).args(objects).arg("-o").arg(&library))?;
+    let mut link = compiler();
+    link.args(["-shared", "-Wl,-Bsymbolic"]).args(objects).arg("-o").arg(&library);
+    run(link.args(has_waves.then_some(["-lz", "-llz4"]).into_iter().flatten()))?;
     fs::write(stamp, inputs)?;
     Ok(library)
 }

@@ -37,10 +37,10 @@ fn every_flit_arrives_once_and_in_order_with_all_routers_sending() {
 }
 
 #[test]
-fn a_write_to_a_controller_and_its_replies_share_the_ring_at_full_rate() {
+fn a_write_and_the_replies_of_a_controller_that_it_passes_share_the_ring_at_full_rate() {
     let mut bench = Bench::new(model!(moneta_new_ring_unit, 0), 0, &[]);
     bench.watch("to_scheduler", FIELDS);
-    for (stream, to) in [("from_scheduler", 3), ("from_controller_3", SCHEDULER)] {
+    for (stream, to) in [("from_scheduler", 6), ("from_controller_3", SCHEDULER)] {
         bench.never_pause(stream);
         (0..100).for_each(|_| bench.send(stream, item!(to = to)));
     }

@@ -1,0 +1,98 @@
+//! Chooses the bus addresses of channels' memory.
+//!
+//! A bridge routes DMA to an address in a PCI window towards that window, and without ACS the IOMMU
+//! never sees it. Linux keeps its own drivers away from such addresses, but not the users of VFIO.
+
+use std::fs;
+use std::ops::Range;
+use std::path::Path;
+
+use moneta_abi::memory::WINDOW_BITS;
+
+const WINDOW_BYTES: u64 = 1 << WINDOW_BITS;
+/// Among the flags in a `resource` file.
+const IORESOURCE_MEM: u64 = 0x200;
+
+/// Every BAR and bridge window in memory space, from a folder like `/sys/bus/pci/devices`.
+pub fn claimed_by_pci(devices: &Path) -> std::io::Result<Vec<Range<u64>>> {
+    let range = |line: &str| {
+        let number = |text: &str| u64::from_str_radix(text.strip_prefix("0x")?, 16).ok();
+        let [first, last, flags] = line.split(' ').map(number).collect::<Option<Vec<_>>>()?[..]
+        else {
+            return None;
+        };
+        (flags & IORESOURCE_MEM != 0 && first < last).then_some(first..last.saturating_add(1))
+    };
+    // A device that has gone meanwhile claims nothing.
+    let files = fs::read_dir(devices)?
+        .flatten()
+        .flat_map(|it| fs::read_to_string(it.path().join("resource")));
+    Ok(files.flat_map(|text| text.lines().filter_map(range).collect::<Vec<_>>()).collect())
+}
+
+pub struct Allocator {
+    /// Numbers of windows, in order.
+    usable: Vec<Range<u64>>,
+    next: u64,
+}
+
+impl Allocator {
+    /// `valid` is what the IOMMU can map, in order.
+    pub fn new(valid: &[Range<u64>], claimed: &[Range<u64>]) -> Self {
+        // The first window has the legacy VGA range.
+        let inside =
+            |it: &Range<u64>| it.start.div_ceil(WINDOW_BYTES).max(1)..it.end / WINDOW_BYTES;
+        let mut usable: Vec<_> = valid.iter().map(inside).collect();
+        for claim in claimed {
+            let (first, end) = (claim.start / WINDOW_BYTES, claim.end.div_ceil(WINDOW_BYTES));
+            let around = |it: &Range<u64>| [it.start..it.end.min(first), it.start.max(end)..it.end];
+            usable = usable.iter().flat_map(around).filter(|it| !it.is_empty()).collect();
+        }
+        Self { usable, next: 0 }
+    }
+
+    /// Windows are used in rotation, so that stray DMA to a freed one faults in the IOMMU.
+    pub fn allocate(&mut self, is_in_use: impl Fn(u64) -> bool) -> Option<u64> {
+        let from = |least: u64| self.usable.iter().flat_map(move |it| it.start.max(least)..it.end);
+        let found = from(self.next).chain(from(0)).find(|it| !is_in_use(it * WINDOW_BYTES))?;
+        self.next = found + 1;
+        Some(found * WINDOW_BYTES)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_life_never_reaches_a_bar_or_a_bridges_window() {
+        let sysfs = tempfile::tempdir().unwrap();
+        let line = |(first, last, flags): (u64, u64, u64)| {
+            format!("{first:#018x} {last:#018x} {flags:#018x}\n")
+        };
+        let bridge = [(0, 0, 0), (0x40_0000, 0x40_0fff, 0x101), (0xc010_0000, 0xdfff_ffff, 0x200)];
+        let card =
+            [(0xe030_0000, 0xe030_0fff, 0x4_0200), (0x1_0000_0000, 0x1_3fff_ffff, 0x14_220c)];
+        for (name, lines) in [("0000:00:01.0", &bridge[..]), ("0000:01:00.0", &card)] {
+            fs::create_dir(sysfs.path().join(name)).unwrap();
+            let text: String = lines.iter().copied().map(line).collect();
+            fs::write(sysfs.path().join(name).join("resource"), text).unwrap();
+        }
+        // The gap is x86's range for interrupts.
+        let valid = [0..0xfee0_0000, 0xfef0_0000..0x1_8000_0000];
+        let mut allocator = Allocator::new(&valid, &claimed_by_pci(sysfs.path()).unwrap());
+
+        let expected = [
+            0x20_0000..0xc000_0000,
+            0xe000_0000..0xe020_0000,
+            0xe040_0000..0xfee0_0000,
+            0xff00_0000..0x1_0000_0000,
+            0x1_4000_0000..0x1_8000_0000_u64,
+        ];
+        for window in expected.into_iter().flat_map(|it| it.step_by(WINDOW_BYTES as usize)) {
+            assert_eq!(allocator.allocate(|_| false), Some(window));
+        }
+        assert_eq!(allocator.allocate(|window| window == 0x20_0000), Some(0x40_0000));
+        assert_eq!(allocator.allocate(|_| true), None);
+    }
+}
