@@ -1,8 +1,9 @@
 use moneta_verilate::Variant;
 
 fn main() {
+    // This runs again whenever the gateware has changed, which outdates the cores compiled on demand.
+    println!("cargo::rustc-env=MONETA_BUILD_ID={:?}", std::time::SystemTime::now());
     moneta_verilate::build_script(|compiler| {
-        compiler.forget_shared_variants()?;
         std::thread::scope(|threads| {
             if cfg!(feature = "lean") {
                 return compiler.variant(Variant::Core);

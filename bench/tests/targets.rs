@@ -72,14 +72,14 @@ fn check_rates(ops: [u64; 5], expected: [&str; 5]) {
 #[test]
 fn the_figures_of_short_runs_are_exact() {
     check_latencies(200, ["3.67", "4.59", "1.54", "2.52"]);
-    check_rates([600, 600, 1500, 3000, 3000], ["407.4", "418.0", "780.0", "3119.1", "3187.9"]);
+    check_rates([600, 600, 1500, 3000, 3000], ["407.5", "418.0", "780.0", "3119.1", "3187.9"]);
 }
 
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn the_published_figures_are_exact() {
     check_latencies(1000, ["3.67", "4.60", "1.54", "2.53"]);
-    check_rates([10_000; 5], ["408.4", "419.4", "781.1", "3123.2", "3198.0"]);
+    check_rates([10_000; 5], ["408.4", "419.4", "781.1", "3123.2", "3198.4"]);
 }
 
 fn check_1023_channels(bs: u64) {

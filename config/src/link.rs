@@ -15,7 +15,7 @@ use crate::quantity::{size, time};
 struct LinkFile {
     #[serde(default)]
     name: String,
-    mb_per_s: u64,
+    mb_per_s: f64,
     #[serde(deserialize_with = "size")]
     payload_bytes: u64,
     #[serde(default = "usual_read_request", deserialize_with = "size")]
@@ -38,9 +38,13 @@ fn usual_host_memory() -> f64 {
     Link::default().host_memory_ns() as f64
 }
 
+fn presets() -> [Link; 2] {
+    [Link::default(), Link::gen3x4()]
+}
+
 /// The preset of this name, or else the TOML file.
 pub fn link_named(name: &str) -> Result<Link, String> {
-    let presets = [Link::default(), Link::gen3x4()];
+    let presets = presets();
     if let Some(preset) = presets.iter().find(|it| it.name().eq_ignore_ascii_case(name)) {
         return Ok(preset.clone());
     }
@@ -65,9 +69,16 @@ fn parse(text: &str, default_name: &str) -> Result<Link, String> {
     };
     let delays =
         (whole("flight_ns", file.flight_ns)?, whole("host_memory_ns", file.host_memory_ns)?);
-    Link::new(name, file.mb_per_s, file.payload_bytes, file.read_request_bytes)
-        .and_then(|link| link.with_delays(delays.0, delays.1))
-        .map_err(|error| error.to_string())
+    let link =
+        Link::new(name, file.mb_per_s.round() as u64, file.payload_bytes, file.read_request_bytes)
+            .and_then(|link| link.with_delays(delays.0, delays.1))
+            .map_err(|error| error.to_string())?;
+    if presets().iter().any(|preset| preset.name() == name && *preset != link) {
+        return Err(format!(
+            "the preset {name} has other figures. Give this link a `name` of its own"
+        ));
+    }
+    Ok(link)
 }
 
 #[cfg(test)]
@@ -96,6 +107,11 @@ mod tests {
             assert!(problem.contains(named), "{problem}");
         }
         assert!(parse("mb_per_s = 4\npayload_bytes = 128", "").unwrap_err().contains("from 250"));
+        assert!(
+            parse("mb_per_s = 9000.5\npayload_bytes = 256", "gen3x4")
+                .unwrap_err()
+                .contains("preset")
+        );
         assert!(link_named("gen3x8").unwrap_err().contains("Did you mean"));
     }
 }

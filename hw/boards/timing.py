@@ -26,5 +26,5 @@ def check(report: str) -> str | None:
         raise Failure(f"timing is not met at {setup:.0f} setup and {hold:.0f} hold endpoints")
     miss_ns = -figures[8]
     if pulse != 1 or miss_ns > MAX_PULSE_MISS_NS:
-        raise Failure(f"timing is not met at {pulse:.0f} pulse-width endpoints")
-    return f"one pulse is {1000 * miss_ns:.0f} ps too narrow, as is usual in the PCIe block"
+        raise Failure("timing is not met, though setup and hold are")
+    return f"one pulse is {1000 * miss_ns:.0f} ps too narrow. Check that it is in the PCIe block"

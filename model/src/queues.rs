@@ -172,7 +172,7 @@ impl Core {
     /// Gives a channel a turn if it may have one, and starts what the free tags allow.
     pub fn serve(&mut self, now: Ticks, channel: usize, bounds: Bounds) {
         let state = &mut self.channels[channel];
-        if let Some(direction) = state.counted.take_if(|_| state.quota_used == 0) {
+        if let Some(direction) = state.counted.take_if(|_| state.quota_used < QUOTA) {
             self.pipelines[direction].large -= 1;
         }
         self.offer_turn(channel);

@@ -30,9 +30,9 @@ const TO_STATUS: Ticks = 17 * CYCLE;
 const PACKET_CYCLES: u64 = 2;
 const STATUS_CYCLES: u64 = 5;
 
-/// Segments that each pipeline has under way, and the bytes of writes among them.
+/// Segments that each pipeline has under way, and the DMA reads that fetch those of writes.
 const SEGMENTS: usize = 8;
-const WRITE_WINDOW: u64 = 16 << 10;
+const DMA_TAGS: u64 = 32;
 
 /// Work in progress that leaves in order: when each piece does, and its size.
 #[derive(Default)]
@@ -195,7 +195,7 @@ impl Timing {
             (first, last) = (sent + data / packets + to_ring, self.down + to_ring);
         }
         self.fetches.push(last.max(self.sender), segment.length);
-        (self.fetches.room(SEGMENTS, WRITE_WINDOW), first, last)
+        (self.fetches.room(SEGMENTS, DMA_TAGS * self.link.read_request_bytes()), first, last)
     }
 
     /// When a write, whose words are at the ring from `now` to `last`, is on the media with all before it.

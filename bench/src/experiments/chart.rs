@@ -100,14 +100,14 @@ pub struct Chart {
 }
 
 impl Chart {
-    pub fn svg(&self) -> String {
+    pub fn svg(&self, link: &str) -> String {
         let mut text = String::new();
-        let drawn = self.draw(SVGBackend::with_string(&mut text, SIZE).into_drawing_area());
+        let drawn = self.draw(SVGBackend::with_string(&mut text, SIZE).into_drawing_area(), link);
         drawn.expect("a string takes any drawing");
         text
     }
 
-    fn draw(&self, area: Area) -> Drawn {
+    fn draw(&self, area: Area, link: &str) -> Drawn {
         area.fill(&WHITE)?;
         let (plot, legend) = area.split_horizontally(SIZE.0 - LEGEND_WIDTH);
         self.draw_plot(&plot)?;
@@ -132,6 +132,7 @@ impl Chart {
             }?;
             legend.draw(&Text::new(series.name.clone(), (40, y - 6), FONT))?;
         }
+        legend.draw(&Text::new(format!("on the {link} link"), (8, SIZE.1 as i32 - 24), FONT))?;
         area.present()
     }
 

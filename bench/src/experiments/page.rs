@@ -20,7 +20,10 @@ fn escaped(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
-fn rows(chart: &Chart) -> String {
+fn rows(chart: &Chart, link: &str) -> String {
+    // The columns are fixed, so another link than the usual one is named with the unit.
+    let is_usual = link == moneta_driver::Link::default().name();
+    let link = if is_usual { String::new() } else { format!(", on {}", link.replace('"', "\"\"")) };
     let Chart { key, x_name, y_name, show_x, .. } = chart;
     let mut rows = String::new();
     for series in &chart.series {
@@ -31,7 +34,8 @@ fn rows(chart: &Chart) -> String {
             } else {
                 x.to_string()
             };
-            rows += &format!("{key},\"{name}\",{source},\"{x_name}\",{x},\"{y_name}\",{y:.4}\n");
+            rows +=
+                &format!("{key},\"{name}\",{source},\"{x_name}\",{x},\"{y_name}{link}\",{y:.4}\n");
         }
     }
     rows
@@ -45,11 +49,14 @@ impl Page {
 
     /// Each chart's name and drawing.
     pub fn plots(&self) -> impl Iterator<Item = (&'static str, String)> {
-        self.charts.iter().map(|chart| (chart.key, chart.svg()))
+        self.charts.iter().map(|chart| (chart.key, chart.svg(&self.link)))
     }
 
     pub fn csv(&self) -> String {
-        self.charts.iter().map(rows).fold(COLUMNS.into(), |all, rows| all + &rows)
+        self.charts
+            .iter()
+            .map(|chart| rows(chart, &self.link))
+            .fold(COLUMNS.into(), |all, rows| all + &rows)
     }
 
     pub fn html(&self) -> String {
@@ -75,11 +82,12 @@ impl Page {
         }
         for chart in &self.charts {
             let [title, caption, data] =
-                [chart.title, &chart.caption, &(COLUMNS.to_owned() + &rows(chart))].map(escaped);
+                [chart.title, &chart.caption, &(COLUMNS.to_owned() + &rows(chart, &self.link))]
+                    .map(escaped);
             page += &format!(
                 "<h2 id=\"{}\">{title}</h2>\n{}<p>{caption}</p>\n<details><summary>Data</summary><pre>{data}</pre></details>\n",
                 chart.key,
-                chart.svg()
+                chart.svg(&self.link)
             );
         }
         page + "</html>\n"

@@ -232,3 +232,19 @@ pub fn add_growth(charts: &mut Vec<Chart>) {
         ..chart("growth", "Cluster scaling, relative", "nodes", caption, series)
     });
 }
+
+#[test]
+#[ignore = "long: run by scripts/test --full"]
+fn every_size_reaches_97_percent_of_the_links_limit() {
+    use super::chart::Value;
+    let link = Link::default();
+    for series in bandwidth(Effort::Quick, &link).remove(0).series {
+        for (bs, value) in &series.points {
+            let Value::Bandwidth(simulation) = value else { continue };
+            let report = simulation.run(&link).unwrap();
+            let share = report.iops / report.jobs[0].link_limit_iops.unwrap();
+            println!("{} at {bs}: {share:.3}", series.name);
+            assert!((0.97..=1.0).contains(&share));
+        }
+    }
+}

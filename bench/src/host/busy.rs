@@ -49,7 +49,7 @@ pub fn measure(scratch: &Scratch, _: &mut Vec<String>) -> Result<Table, Error> {
         RIVALS_PER_CORE.into_iter().flat_map(|rivals| PAUSES_US.map(|pause| (rivals, pause)));
     Ok(Table {
         key: "busy",
-        title: "4 KiB reads a second with PCM media, by the threads that spin beside it and its own sleep between reads in µs",
+        title: "4 KiB reads a second with PCM media on the gen1x8 link, by the threads that spin beside it and its own sleep between reads in µs",
         columns: &["library", "without", "ratio"],
         rows: loads.map(row).collect::<Result<_, Error>>()?,
     })

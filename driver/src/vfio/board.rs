@@ -134,7 +134,7 @@ impl Board {
     }
 
     /// vfio-pci lets an unused device sleep. In D3cold the slot has no power, and the DRAM forgets the array.
-    fn keep_powered(self) -> Result<(), VfioError> {
+    pub(super) fn keep_powered(self) -> Result<(), VfioError> {
         let allowed = self.0.path().join("d3cold_allowed");
         // Without ACPI there is no such file.
         if fs::read_to_string(&allowed).is_ok_and(|text| text.trim() != "0") {

@@ -10,10 +10,13 @@ use std::path::Path;
 use moneta_abi::memory::WINDOW_BITS;
 
 const WINDOW_BYTES: u64 = 1 << WINDOW_BITS;
+const FOUR_GIB: u64 = 1 << 32;
 /// Among the flags in a `resource` file.
 const IORESOURCE_MEM: u64 = 0x200;
 
-/// Every BAR and bridge window in memory space, from a folder like `/sys/bus/pci/devices`.
+/// The host bridges' windows, as near as a folder like `/sys/bus/pci/devices` shows them. It lists only
+/// what lies inside them, so this takes all from the lowest such address up to 4 GiB, and the span of
+/// those above.
 pub fn claimed_by_pci(devices: &Path) -> std::io::Result<Vec<Range<u64>>> {
     let range = |line: &str| {
         let number = |text: &str| u64::from_str_radix(text.strip_prefix("0x")?, 16).ok();
@@ -21,13 +24,22 @@ pub fn claimed_by_pci(devices: &Path) -> std::io::Result<Vec<Range<u64>>> {
         else {
             return None;
         };
-        (flags & IORESOURCE_MEM != 0 && first < last).then_some(first..last.saturating_add(1))
+        // A graphics card lists its ROM's shadow, at 768 KiB.
+        (flags & IORESOURCE_MEM != 0 && (WINDOW_BYTES..last).contains(&first))
+            .then_some(first..last.saturating_add(1))
     };
-    // A device that has gone meanwhile claims nothing.
-    let files = fs::read_dir(devices)?
-        .flatten()
-        .flat_map(|it| fs::read_to_string(it.path().join("resource")));
-    Ok(files.flat_map(|text| text.lines().filter_map(range).collect::<Vec<_>>()).collect())
+    let mut listed = Vec::new();
+    for device in fs::read_dir(devices)? {
+        match fs::read_to_string(device?.path().join("resource")) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
+            text => listed.extend(text?.lines().filter_map(range)),
+        }
+    }
+    let (low, high): (Vec<_>, Vec<_>) = listed.into_iter().partition(|it| it.end <= FOUR_GIB);
+    let span = |all: Vec<Range<u64>>| {
+        all.into_iter().reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
+    };
+    Ok(span(low).map(|it| it.start..FOUR_GIB).into_iter().chain(span(high)).collect())
 }
 
 pub struct Allocator {
@@ -65,14 +77,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_long_life_never_reaches_a_bar_or_a_bridges_window() {
+    fn a_long_life_never_reaches_the_mmio_hole() {
         let sysfs = tempfile::tempdir().unwrap();
         let line = |(first, last, flags): (u64, u64, u64)| {
             format!("{first:#018x} {last:#018x} {flags:#018x}\n")
         };
         let bridge = [(0, 0, 0), (0x40_0000, 0x40_0fff, 0x101), (0xc010_0000, 0xdfff_ffff, 0x200)];
-        let card =
-            [(0xe030_0000, 0xe030_0fff, 0x4_0200), (0x1_0000_0000, 0x1_3fff_ffff, 0x14_220c)];
+        let card = [
+            (0xc_0000, 0xd_ffff, 0x212),
+            (0xe030_0000, 0xe030_0fff, 0x4_0200),
+            (0x1_1000_0000, 0x1_1000_0fff, 0x14_220c),
+            (0x1_3000_0000, 0x1_3fff_ffff, 0x14_220c),
+        ];
         for (name, lines) in [("0000:00:01.0", &bridge[..]), ("0000:01:00.0", &card)] {
             fs::create_dir(sysfs.path().join(name)).unwrap();
             let text: String = lines.iter().copied().map(line).collect();
@@ -84,9 +100,7 @@ mod tests {
 
         let expected = [
             0x20_0000..0xc000_0000,
-            0xe000_0000..0xe020_0000,
-            0xe040_0000..0xfee0_0000,
-            0xff00_0000..0x1_0000_0000,
+            0x1_0000_0000..0x1_1000_0000,
             0x1_4000_0000..0x1_8000_0000_u64,
         ];
         for window in expected.into_iter().flat_map(|it| it.step_by(WINDOW_BYTES as usize)) {

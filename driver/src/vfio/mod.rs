@@ -44,7 +44,10 @@ pub struct Vfio {
 
 impl Vfio {
     pub fn open(address: Address) -> Result<Self, VfioError> {
-        Board::at(address)?.check_ready()?;
+        let found = Board::at(address)?;
+        found.check_ready()?;
+        // For a board that something else has bound. Only root can.
+        found.keep_powered().ok();
         let device = VfioPciDevice::open(address.path()).map_err(address.failed("open"))?;
         let set_up = || {
             let command = device.config().command();

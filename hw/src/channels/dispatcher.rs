@@ -1,8 +1,8 @@
 //! Holds the waiting commands, and starts one for each turn, in the order that turns were given.
 //!
-//! Only `LARGE_REQUESTS` large requests of each direction are in the scheduler's queues at once. The
-//! channels of further ones wait here in order, with no physical tag, and small requests pass them.
-//! The driver's requests never wait.
+//! Only `LARGE_REQUESTS` large requests of each direction are in the scheduler's queues at once, or fewer
+//! in a core with few tags. The channels of further ones wait here in order, with no physical tag, and
+//! small requests pass them. The driver's requests never wait.
 //!
 //! Latency: 6 cycles from a turn to its command.
 
@@ -44,7 +44,7 @@ block! {
         pub is_reached: Signal<Out, bool>,
         pub defer: Listen<ReadyChannel>,
         pub resume: Source<ReadyChannel>,
-        limit: Constant<Bits<4>> = constant(LARGE_REQUESTS),
+        limit: Constant<Bits<4>> = constant(LARGE_REQUESTS.min(config.tags.div_ceil(5))),
         queued: Gauge<4>,
         deferred: Fifo<ReadyChannel> = Fifo::new(config.channels),
         has_room: Signal<Local, bool>,

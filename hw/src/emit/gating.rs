@@ -18,7 +18,7 @@ use std::fmt::Write;
 use rust_hdl_core::prelude::AtomKind;
 
 use super::hierarchy::{Instance, Wire};
-use super::{Design, Port};
+use super::wrapper::{Design, Port};
 
 /// A block with more words of registers than this is cut up, and one with fewer stays in its parent's
 /// domain. Each domain costs a test in every cycle.

@@ -9,16 +9,7 @@ mod wrapper;
 use moneta_abi::widths::OPERANDS;
 use rust_hdl_core::prelude::*;
 
-pub use wrapper::Port;
-
-/// A block, as Verilog.
-#[derive(Clone, Debug)]
-pub struct Design {
-    /// The name of the top module.
-    pub name: String,
-    pub ports: Vec<Port>,
-    pub verilog: String,
-}
+pub use wrapper::{Design, Port};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ElaborationError {

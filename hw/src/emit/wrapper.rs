@@ -3,6 +3,15 @@
 
 use rust_hdl_core::prelude::*;
 
+/// A block, as Verilog.
+#[derive(Clone, Debug)]
+pub struct Design {
+    /// The name of the top module.
+    pub name: String,
+    pub ports: Vec<Port>,
+    pub verilog: String,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Port {
     pub name: String,

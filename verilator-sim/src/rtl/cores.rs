@@ -2,7 +2,7 @@
 
 use moneta_driver::BackendError;
 
-use super::Options;
+use super::options::Options;
 use crate::verilated::Model;
 
 pub fn instance(options: &Options, is_node: bool, seed: u64) -> Result<Model, BackendError> {
@@ -36,7 +36,7 @@ fn node(has_waves: bool, seed: u64) -> Result<Model, BackendError> {
 fn node(has_waves: bool, seed: u64) -> Result<Model, BackendError> {
     use moneta_verilate::Variant;
     let variant = if has_waves { Variant::Waves } else { Variant::Node };
-    let library = variant.compile_once(env!("OUT_DIR").as_ref()).map_err(|error| {
+    let library = variant.compile_once(env!("OUT_DIR").as_ref(), env!("MONETA_BUILD_ID")).map_err(|error| {
         format!("this build lacks a core that this needs, and cannot compile it: {error:#}. Run `cargo build --release` for a build with all of them")
     })?;
     Ok(Model::load(&library, seed)?)

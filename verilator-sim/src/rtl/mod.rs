@@ -2,9 +2,9 @@
 
 mod cores;
 mod node;
+mod options;
 
 use std::ops::Range;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use moneta_abi::CYCLE_NS;
@@ -22,6 +22,8 @@ use crate::tlp::DEVICE_ID;
 use crate::trace::Trace;
 use crate::verilated::{Model, Pin};
 
+pub use options::Options;
+
 /// The most cycles in one `poll`: a doorbell waits no longer than this for the relay.
 const POLL_CYCLES: u64 = 64;
 /// A register read that takes 1 ms has been lost.
@@ -29,27 +31,6 @@ const LOAD_CYCLES: u64 = 1_000_000 / CYCLE_NS;
 const RESET_CYCLES: u64 = 4;
 /// The most cycles in one leap, so that the driver's time-outs still come in time.
 const MAX_LEAP: u64 = 1 << 16;
-
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Options {
-    /// Record every signal in this FST file.
-    pub wave: Option<PathBuf>,
-    /// Write each request's time in each stage to this JSON file.
-    pub trace: Option<PathBuf>,
-    /// Use an awkward link and memory in place of the reference ones.
-    pub stress: Option<Stress>,
-    /// The device stops dead at this cycle.
-    pub power_fails_at: Option<u64>,
-    /// A shared library from `moneta_verilate::shared_model`, to run in place of the built-in core.
-    pub core: Option<PathBuf>,
-    /// Run the core that has an Ethernet port, with nothing on it. A waveform is always of that core.
-    pub network: bool,
-    pub link: Link,
-    /// Run the core that has an Ethernet port as it is synthesized, with no gated clock.
-    #[doc(hidden)]
-    pub ungated: bool,
-}
 
 struct Pins {
     rx_valid: Pin,
@@ -151,25 +132,26 @@ impl Rtl {
             )
         };
         let mut ports: Vec<MemoryPort> = (0..shape.controllers).map(port).collect();
-        if seed.is_none() {
+        let leap = model.find("leap").filter(|_| seed.is_none());
+        if leap.is_some() {
             // From here on their `ready` never changes.
             ports.iter_mut().try_for_each(|port| port.serve(&mut model, &mut image))?;
             model.settle();
         }
-        let leap = model.find("leap").filter(|_| seed.is_none());
         let leaping = leap.filter(|_| mac.is_none()).map(|leap| Leaping {
             steady: model.pin("steady"),
             horizon: model.pin("horizon"),
             leap,
         });
+        let link = named(&options.link, options.stress)?;
         let trace = options.trace.as_deref().map(|path| {
-            Trace::start(&model, path)
+            Trace::start(&model, path, link.name())
                 .map_err(|error| format!("cannot write the trace {}: {error}", path.display()))
         });
         Ok(Self {
             needs_settling: leap.is_none() || trace.is_some(),
             leaping,
-            link: named(&options.link, options.stress)?,
+            link,
             trace: trace.transpose()?,
             model,
             pins,

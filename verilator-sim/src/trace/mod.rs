@@ -23,13 +23,15 @@ pub struct Trace {
 }
 
 impl Trace {
-    pub fn start(model: &Model, path: &Path) -> io::Result<Self> {
+    pub fn start(model: &Model, path: &Path, link: &str) -> io::Result<Self> {
+        // These need no escape in JSON.
+        let link = link.replace(|it: char| it.is_control() || "\"\\".contains(it), "_");
         let probes =
             Probes::find(model).ok_or_else(|| io::Error::other("this core has no probes"))?;
         let mut file = BufWriter::new(File::create(path)?);
         write!(
             file,
-            r#"[{{"ph":"M","pid":1,"name":"process_labels","args":{{"labels":"simulated time"}}}}"#
+            r#"[{{"ph":"M","pid":1,"name":"process_labels","args":{{"labels":"simulated time, {link} link"}}}}"#
         )?;
         Ok(Self { probes, path: path.into(), file: Ok(file), named: HashSet::new() })
     }

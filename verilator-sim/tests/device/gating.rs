@@ -1,11 +1,12 @@
 //! The gated core that the simulator runs, against the plain one that is synthesized.
 
 use moneta_abi::counters::{ControllerCounter, Counter};
-use moneta_abi::registers::GAP_INTERVAL;
+use moneta_abi::registers::{DMA_TIMEOUT, GAP_INTERVAL};
+use moneta_abi::{Operation, Tag};
 use moneta_driver::{Link, Media};
 use moneta_sim::{Options, Stress};
 
-use crate::rig::{Rig, filled};
+use crate::rig::{Rig, command, filled};
 use crate::traffic::Traffic;
 
 /// The time after each burst of traffic, every counter, and the media.
@@ -19,6 +20,12 @@ fn history(options: &Options, seed: u64, media: &Media) -> (Vec<u64>, Vec<u8>) {
         traffic.finish(&mut rig);
         figures.push(rig.device.now_ns());
     }
+    let channel = rig.channel().id;
+    rig.device.store(DMA_TIMEOUT, 100);
+    let timed_out = rig.execute(channel, command(Operation::Write, 0, 512));
+    figures.extend([timed_out.status as u64, timed_out.latency_ns]);
+    rig.run_until_idle();
+
     let counters = rig.device.counters().unwrap();
     figures.extend(Counter::ALL.iter().map(|&counter| counters.get(counter)));
     figures.extend(ControllerCounter::ALL.iter().flat_map(|&it| counters.each_controller(it)));
@@ -48,4 +55,18 @@ fn gating_changes_no_cycle_and_no_count() {
 #[ignore = "long: run by scripts/test --full"]
 fn gating_changes_nothing_with_many_seeds() {
     (8..48).for_each(check);
+}
+
+#[test]
+fn a_wait_for_slow_media_takes_few_steps() {
+    let steps = |ns: f64| {
+        let mut rig = Rig::with(filled(8, 2), &Options::default());
+        rig.device.set_media(&Media::new("", ns, ns).unwrap());
+        let (channel, started_ns) = (rig.channel().id, rig.device.now_ns());
+        rig.device.ring(channel, Tag::FIRST, command(Operation::Write, 0, 4096));
+        let steps = std::iter::from_fn(|| rig.device.step().unwrap().then_some(())).count();
+        assert!((rig.device.now_ns() - started_ns) as f64 > ns);
+        steps
+    };
+    assert!(steps(500_000.0) <= 2 * steps(150.0));
 }

@@ -9,9 +9,6 @@ use moneta_hw::{Config, Design};
 use crate::locate::Verilator;
 use crate::{Compiler, Purpose, shared};
 
-/// Lists the shared libraries that are known to be current.
-const READY: &str = "ready";
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Variant {
     Core,
@@ -41,21 +38,24 @@ impl Variant {
         Ok(moneta_hw::core(&config)?)
     }
 
-    /// As a shared library under a build script's folder, where it stays for later runs.
-    pub fn compile_once(self, out: &Path) -> Result<PathBuf> {
-        let (folder, ready) =
-            (out.join(format!("shared-{}", self.name())), out.join(READY).join(self.name()));
-        if !ready.exists() {
+    /// As a shared library under a build script's folder. It stays there for later runs of the same `build`.
+    pub fn compile_once(self, out: &Path, build: &str) -> Result<PathBuf> {
+        let folder = out.join(format!("shared-{}", self.name()));
+        let is_current = || fs::read(folder.join("build")).is_ok_and(|it| it == build.as_bytes());
+        if !is_current() {
             let lock = File::create(out.join("lock"))?;
             lock.lock()?;
-            if !ready.exists() {
+            if !is_current() {
                 eprintln!(
-                    "moneta: compiling another build of the core. This happens once, and takes a few minutes"
+                    "moneta: compiling another build of the core. This happens once, and takes about two minutes"
                 );
-                let design = self.design(&Verilator::usual()?)?;
-                shared::compile(&design, &folder, self.purpose(), false)?;
-                fs::create_dir_all(out.join(READY))?;
-                File::create(ready)?;
+                shared::compile(
+                    &self.design(&Verilator::usual()?)?,
+                    &folder,
+                    self.purpose(),
+                    false,
+                )?;
+                fs::write(folder.join("build"), build)?;
             }
         }
         Ok(folder.join(shared::LIBRARY))
@@ -65,11 +65,5 @@ impl Variant {
 impl Compiler {
     pub fn variant(&self, variant: Variant) -> Result<()> {
         self.model(variant.name(), &variant.design(&self.verilator)?, variant.purpose())
-    }
-
-    /// The gateware may have changed since they were compiled.
-    pub fn forget_shared_variants(&self) -> Result<()> {
-        let ready = self.out.join(READY);
-        Ok(if ready.exists() { fs::remove_dir_all(ready) } else { Ok(()) }?)
     }
 }
