@@ -77,8 +77,11 @@ impl Logic for Aligner {
 
         if self.enter.valid.val() && self.enter.ready.val() {
             self.to_take.d.next = self.to_take.q.val() - 1;
-            self.priming.d.next = false;
             self.previous.d.next = self.enter.item.val().data;
+        }
+        // These need not wait for `ready`, which comes late and enables a whole word's registers.
+        if self.enter.valid.val() && self.taking.val() {
+            self.priming.d.next = false;
             self.failed.d.next = self.failed.q.val() || self.enter.item.val().failed;
         }
         if self.shifted.enter.valid.val() && self.shifted.enter.ready.val() {
