@@ -27,7 +27,7 @@ pub use command::{Command, Completion, Operation};
 pub use field::Field;
 pub use ids::{ChannelId, Tag};
 pub use shared_memory::SharedMemory;
-pub use status::Status;
+pub use status::{Status, status_word};
 
 /// The reference clock. Every simulated time assumes it.
 pub const CLOCK_HZ: u64 = 250_000_000;

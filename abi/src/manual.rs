@@ -8,7 +8,7 @@ use crate::media::PortOperation;
 use crate::network::frame::{self, Kind, Origin};
 use crate::network::{self, Item, Standing};
 use crate::registers::{self, Access, Register};
-use crate::{Completion, Field, Operation, Status, memory, table};
+use crate::{Completion, Field, Operation, Status, memory, status_word, table};
 
 /// The register page of the manual, in Markdown.
 pub struct RegisterPage;
@@ -51,6 +51,7 @@ impl Display for RegisterPage {
             memory::SLICE_BYTES,
             memory::STATUS_TABLE
         )?;
+        fields(f, status_word::FIELDS)?;
         code_table!(f, Status)?;
 
         writeln!(

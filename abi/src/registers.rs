@@ -213,6 +213,8 @@ pub mod error_queue {
     crate::field::fields! {
         /// The command's `Status`.
         STATUS: 0, 3;
+        /// As in its status word.
+        REASON: 3, 4;
         /// Its tag.
         TAG: 8, 6;
         /// Its channel.

@@ -1,5 +1,15 @@
 use crate::field::codes;
 
+/// The 64-bit word with which the device ends a command.
+pub mod status_word {
+    crate::field::fields! {
+        /// A `Status` code.
+        STATUS: 0, 3;
+        /// Why the media failed the command. It is always 0 on PCM.
+        REASON: 3, 4;
+    }
+}
+
 codes! {
     /// How a command ended: the value of its tag's word in the status table.
     Status {

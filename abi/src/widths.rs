@@ -3,7 +3,7 @@
 
 use crate::media::{LINE_BYTES, MAX_CONTROLLERS, WORD_BYTES};
 use crate::network::JUMBO_FRAGMENT_BYTES;
-use crate::{BLOCK_BYTES, ChannelId, Tag, command, memory, registers, table};
+use crate::{BLOCK_BYTES, ChannelId, Tag, command, memory, registers, status_word, table};
 
 pub use crate::counters::COUNTER_BITS;
 pub use crate::memory::WINDOW_BITS;
@@ -17,6 +17,7 @@ pub const WORD_BITS: usize = 8 * WORD_BYTES as usize;
 pub const CHANNEL_BITS: usize = log2(ChannelId::LIMIT as u64);
 pub const TAG_BITS: usize = log2(Tag::COUNT as u64);
 pub const CONTROLLER_BITS: usize = log2(MAX_CONTROLLERS as u64);
+pub const REASON_BITS: usize = status_word::REASON.width;
 /// The high bits of a channel's bus address.
 pub const WINDOW_NUMBER_BITS: usize = 64 - WINDOW_BITS;
 pub const EPOCH_BITS: usize = crate::network::frame::header::EPOCH.width;
@@ -77,6 +78,8 @@ operands! {
     SHORT_ADDRESS_WINDOWS_SHIFT = 32 - WINDOW_BITS;
     /// From tags to channels.
     CHANNEL_TAGS_SHIFT = TAG_BITS;
+    /// From a reason to its place in the status word.
+    REASON_SHIFT = status_word::REASON.offset;
     /// Keeps a byte's place in its line.
     COLUMN_MASK = LINE_BYTES - 1;
     /// Keeps a stripe's number in its region.

@@ -26,6 +26,8 @@ pub type Column = Bits<COLUMN_BITS>;
 pub type ClusterNode = Bits<REGION_BITS>;
 /// One of the read buffers.
 pub type BufferIndex = Bits<3>;
+/// Why the media failed a request, or 0. It follows the status in the status word.
+pub type Reason = Bits<REASON_BITS>;
 
 wire_enum! {
     Status {
@@ -120,6 +122,7 @@ pub struct TaggedCommand {
 pub struct Finished {
     pub tag: PhysicalTag,
     pub status: Status,
+    pub reason: Reason,
     /// It went through the scheduler's queues, which have already returned its channel's quota.
     pub scheduled: bool,
 }
@@ -132,6 +135,7 @@ pub struct Completed {
     pub tag: VirtualTag,
     pub mode: Mode,
     pub status: Status,
+    pub reason: Reason,
     pub scheduled: bool,
 }
 

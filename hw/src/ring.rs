@@ -25,6 +25,8 @@ pub enum FlitKind {
     Reply,
     /// Controller `slot` has finished its oldest write or zero.
     Ack,
+    /// For media that queues its own commands. The scheduler does not look at it.
+    Message,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, LogicStruct)]

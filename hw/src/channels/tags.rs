@@ -82,6 +82,7 @@ impl Logic for Tags {
         self.completed.item.next.tag = self.owners.read_data.val().tag;
         self.completed.item.next.mode = self.owners.read_data.val().mode;
         self.completed.item.next.status = self.ending.leave.item.val().status;
+        self.completed.item.next.reason = self.ending.leave.item.val().reason;
         self.completed.item.next.scheduled = self.ending.leave.item.val().scheduled;
         self.ending.leave.ready.next = self.completed.ready.val();
         self.returned.push.valid.next = self.completed.valid.val() && self.completed.ready.val();

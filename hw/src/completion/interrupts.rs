@@ -19,7 +19,8 @@ const QUEUED_ERRORS: usize = 256;
 wire_struct! {
     Failure {
         status: Status = error_queue::STATUS,
-        after_status: Bits<5>,
+        reason: Reason = error_queue::REASON,
+        after_reason: bool,
         tag: VirtualTag = error_queue::TAG,
         after_tag: Bits<2>,
         channel: Channel = error_queue::CHANNEL,
@@ -136,6 +137,7 @@ impl Logic for Interrupts {
             self.taking.val() && (self.completed.item.val().status != Status::Ok);
         self.errors.push.item.next = bits::<32>(0).into();
         self.errors.push.item.next.status = self.completed.item.val().status;
+        self.errors.push.item.next.reason = self.completed.item.val().reason;
         self.errors.push.item.next.tag = self.completed.item.val().tag;
         self.errors.push.item.next.channel = self.completed.item.val().channel;
 

@@ -54,6 +54,7 @@ impl Logic for Completion {
             | (bit_cast::<WINDOW_BITS, 6>(self.completed.item.val().tag) << REGISTER_SHIFT);
         self.status.item.next.window = self.completed.item.val().window;
         self.status.item.next.status = self.completed.item.val().status.into();
+        self.status.item.next.reason = self.completed.item.val().reason;
         self.interrupts.completed.valid.next = self.reporting.val() && self.by_interrupt.val();
         self.interrupts.completed.item.next = self.completed.item.val();
 

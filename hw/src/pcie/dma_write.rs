@@ -140,6 +140,7 @@ impl Logic for DmaWrite {
         self.finished.item.next.tag = self.rest.q.val().tag;
         self.finished.item.next.status = Status::Ok;
         self.finished.item.next.scheduled = true;
+        self.finished.item.next.reason = 0.into();
 
         match self.state.q.val() {
             Delivering::Idle => {

@@ -144,4 +144,5 @@ pub struct StatusWrite {
     pub offset: WindowOffset,
     pub window: Window,
     pub status: Bits<3>,
+    pub reason: Reason,
 }

@@ -168,7 +168,8 @@ impl Logic for Transmitter {
                 self.active.d.next = self.may_dma.val();
                 self.pending.d.next = self.request.val().into();
                 self.long.d.next = self.request.val().long;
-                self.inline.d.next = bit_cast::<64, 3>(self.status.item.val().status);
+                self.inline.d.next = bit_cast::<64, 3>(self.status.item.val().status)
+                    | (bit_cast::<64, REASON_BITS>(self.status.item.val().reason) << REASON_SHIFT);
                 self.to_send.d.next = self.transfer.val().dwords + 3;
                 if self.read.valid.val() {
                     self.to_send.d.next = 3.into();

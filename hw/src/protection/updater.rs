@@ -63,6 +63,7 @@ impl Logic for Updater {
         self.finished.valid.next = self.state.q.val() == Updating::Finish;
         self.finished.item.next.tag = self.tag.q.val();
         self.finished.item.next.scheduled = true;
+        self.finished.item.next.reason = 0.into();
         self.finished.item.next.status = Status::Ok;
         if self.failed.q.val() {
             self.finished.item.next.status = Status::DmaError;

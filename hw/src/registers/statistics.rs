@@ -82,7 +82,8 @@ impl Logic for Statistics {
         }
         self.events.next.miss = self.status.val() == Status::Miss;
         self.events.next.denial = self.status.val() == Status::Denied;
-        self.events.next.dma_error = self.status.val() == Status::DmaError;
+        self.events.next.dma_error =
+            (self.status.val() == Status::DmaError) && !self.ended.item.val().reason.any();
         self.events.next.rejection = (self.status.val() == Status::BadCommand)
             || (self.status.val() == Status::OutOfRange)
             || (self.status.val() == Status::BufferOverrun);

@@ -76,6 +76,7 @@ impl Logic for Admission {
         self.drained.next = self.draining.q.val() && !self.any_awaited.q.val();
         self.ends.enter.valid.next = self.drained.val();
         self.ends.enter.item.next.scheduled = false;
+        self.ends.enter.item.next.reason = 0.into();
         self.ends.enter.item.next.tag = self.transfer.item.val().tag;
         self.ends.enter.item.next.status = self.transfer.item.val().status;
         if self.drained.val() {

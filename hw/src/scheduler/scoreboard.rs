@@ -115,6 +115,7 @@ impl Logic for Scoreboard {
         self.ends.enter.valid.next = self.retiring.q.val() && self.oldest.val().finishes;
         self.ends.enter.item.next.tag = self.oldest.val().tag;
         self.ends.enter.item.next.scheduled = true;
+        self.ends.enter.item.next.reason = 0.into();
         self.ends.enter.item.next.status = Status::Ok;
         self.has_failed.d.next = (self.failed.q.val() & self.tag_bit.val()).any();
         if self.oldest.val().failed || self.has_failed.q.val() {

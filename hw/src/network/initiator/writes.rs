@@ -171,5 +171,6 @@ impl Logic for InitiatorWrites {
         self.ends.enter.item.next.tag = self.owners.pop.item.val().tag;
         self.ends.enter.item.next.status = Status::Ok;
         self.ends.enter.item.next.scheduled = true;
+        self.ends.enter.item.next.reason = 0.into();
     }
 }
