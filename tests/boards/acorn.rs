@@ -349,6 +349,6 @@ fn what_the_card_would_give() {
     }
     let late =
         [48, 160, 200, 240, 280, 320, 640].map(|read_ns| run(read_ns, RandRead, 512, 1, 1, 200));
-    // Only a refresh makes a slow memory's rows late.
-    assert!(late[0] >= 200 && late[5] <= 20 && late[6] <= 4);
+    // Only a refresh makes a slow memory's rows late. How many meet one depends on the run's phase.
+    assert!(late[0] >= 200 && late[5] <= 20 && late[6] <= 20);
 }

@@ -71,13 +71,14 @@ fn ioping_reads_what_it_wrote_by_raw_asynchronous_calls() {
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn db_bench_reads_5000_tables_directly() {
-    let options = "--db=d/db --num=650000 --value_size=500 --disable_auto_compactions --level0_slowdown_writes_trigger=99999 --level0_stop_writes_trigger=99999";
+    // On a busy machine two memory tables may be flushed as one file, so there are over 10,000.
+    let options = "--db=d/db --num=1300000 --value_size=500 --disable_auto_compactions --level0_slowdown_writes_trigger=99999 --level0_stop_writes_trigger=99999";
     let place = Place::formatted("1G");
     for work in [
         "--benchmarks=fillseq --write_buffer_size=65536 --disable_wal; [[ $(ls d/db/*.sst | wc -l) -ge 5000 ]]",
         "--benchmarks=readrandom --use_existing_db --reads=20000 --cache_size=0 | grep '(20000 of 20000 found)'",
     ] {
-        let script = format!("ulimit -n 6000; db_bench {options} {work}");
+        let script = format!("ulimit -n 12000; db_bench {options} {work}");
         succeed(&mut place.run_on("model", &["bash", "-ec", &script]));
     }
     assert!(direct_share("db_bench", &place.report()) >= 0.95);
