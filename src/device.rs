@@ -8,8 +8,9 @@ use moneta_config::suggestion;
 use moneta_driver::vfio::{Address, Vfio};
 use moneta_driver::{Clock, Device, Driver, Link, Media};
 use moneta_fabric::{Node, Station};
+use moneta_flash::Flash;
 use moneta_host::board::{Loaded, load_scratch};
-use moneta_image::Image;
+use moneta_image::{Image, NandImage};
 use moneta_model::Model;
 use moneta_sim::{Rtl, Stress};
 
@@ -42,7 +43,7 @@ fn parse_backend(name: &str) -> Result<Backend, String> {
     }
 }
 
-fn parse_media(name: &str) -> Result<Media, String> {
+pub fn parse_media(name: &str) -> Result<Media, String> {
     moneta_config::media_named(name).map_err(|error| error.to_string())
 }
 
@@ -52,7 +53,7 @@ pub struct DeviceOptions {
     /// What runs the device: rtl (the gateware under Verilator), model (which keeps real time), or a board, as vfio:0000:01:00.0 [default: rtl]
     #[arg(long, value_name = "B", value_parser = parse_backend)]
     pub backend: Option<Backend>,
-    /// The memory to emulate: pcm, stt-mram, dram, instant, or a TOML file [default: pcm]
+    /// The memory to emulate: pcm, stt-mram, dram, instant, the flashes slc, mlc and tlc, or a TOML file [default: pcm, or a flash image's own]
     #[arg(long, value_name = "M", value_parser = parse_media)]
     pub media: Option<Media>,
     /// The simulated PCIe link: gen1x8, gen3x4, or a TOML file [default: gen1x8]
@@ -118,8 +119,38 @@ impl DeviceOptions {
         Ok(Running { driver: Driver::new(device), on_board })
     }
 
+    /// The image says what the flash is. `--media` can change its timing.
+    pub fn start_flash(&self, image: NandImage) -> Result<Flash> {
+        let media = moneta_config::retimed_flash(image.name(), image.spec(), self.media.as_ref());
+        let (media, (choice, options)) = (media.map_err(anyhow::Error::msg)?, self.choice()?);
+        let backend: Box<dyn moneta_driver::Backend> = match choice {
+            Backend::Rtl => {
+                Box::new(Rtl::nand(image, &options).map_err(anyhow::Error::from_boxed)?)
+            }
+            Backend::Model => Box::new(
+                Model::nand(image).map_err(anyhow::Error::from_boxed)?.on_link(&options.link),
+            ),
+            Backend::Vfio(_) => {
+                bail!("no board's shell has the core for NAND. Use --backend rtl or model")
+            }
+        };
+        Ok(Flash::new(Driver::new(self.drive_with(backend, &media)?))?)
+    }
+
+    /// Fails if `--media` names flash. `what` needs media that is addressed by the byte.
+    pub fn refuse_flash(&self, what: &str) -> Result<()> {
+        match self.media.as_ref().filter(|media| media.as_nand().is_some()) {
+            Some(media) => bail!(
+                "{what} cannot be on NAND flash, which {:?} is. Give --media pcm, stt-mram, dram or instant. For flash, use `moneta flash serve` or `moneta bench`",
+                media.name()
+            ),
+            None => Ok(()),
+        }
+    }
+
     /// A board has media of its own, and gives the image back.
     fn open(&self, image: Image) -> Result<(Device, Option<Image>)> {
+        self.refuse_flash("an image of PCM")?;
         let (choice, options) = self.choice()?;
         let (backend, unused): (Box<dyn moneta_driver::Backend>, _) = match choice {
             Backend::Rtl => {
@@ -153,13 +184,22 @@ impl DeviceOptions {
     }
 
     pub fn drive(&self, backend: Box<dyn moneta_driver::Backend>) -> Result<Device> {
-        let mut device = Device::open(backend, &self.media.clone().unwrap_or_default())?;
+        self.drive_with(backend, &self.media.clone().unwrap_or_default())
+    }
+
+    fn drive_with(
+        &self,
+        backend: Box<dyn moneta_driver::Backend>,
+        media: &Media,
+    ) -> Result<Device> {
+        let mut device = Device::open(backend, media)?;
         device.store(registers::ORDERED, self.ordered.into());
         Ok(device)
     }
 
     /// What nodes that run in lock step go by.
     pub fn cluster_clock(&self) -> Result<Clock> {
+        self.refuse_flash("a cluster")?;
         match self.choice()?.0 {
             Backend::Rtl => Ok(Clock::Simulated),
             Backend::Model => Ok(Clock::Wall),

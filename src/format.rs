@@ -1,37 +1,83 @@
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use moneta_abi::media::{MAX_CONTROLLERS, Shape};
+use moneta_abi::nand::Spec;
 use moneta_block::{BlockDevice, Pcm, raw};
 use moneta_config::{parse_size, show_size};
+use moneta_driver::Media;
 use moneta_host::files::create_file;
-use moneta_image::Image;
+use moneta_image::{Image, NandImage};
 
-use crate::device::DeviceOptions;
+use crate::device::{DeviceOptions, parse_media};
 
 pub const DEFAULT_BYTES: u64 = 1 << 30;
 
-/// Make a sparse image that holds an empty file system, or a block device
+/// Make a sparse image that holds an empty file system, a block device, or NAND flash
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  moneta format array.img --size 4G")]
 pub struct Arguments {
     /// The file to make
     image: PathBuf,
-    /// The array's capacity, from 4M to 64G
-    #[arg(long, default_value = "1G", value_parser = parse_size)]
-    size: u64,
-    /// Memory controllers to stripe the array over, from 1 to 8
-    #[arg(long, value_name = "N", default_value_t = MAX_CONTROLLERS)]
-    controllers: usize,
+    /// The array's capacity, from 4M to 64G [default: 1G]
+    #[arg(long, value_parser = parse_size)]
+    size: Option<u64>,
+    /// Memory controllers to stripe PCM over, from 1 to 8 [default: 8]
+    #[arg(long, value_name = "N")]
+    controllers: Option<usize>,
+    /// With slc, mlc, tlc or a NAND file, make flash of that kind. An image of any other media is the same as one of pcm
+    #[arg(long, value_name = "M", value_parser = parse_media)]
+    media: Option<Media>,
     /// Make a block device of that size for `moneta export`, in place of a file system
     #[arg(long)]
     raw: bool,
+    /// Leave the flash empty, for programs to manage through `moneta flash serve`
+    #[arg(long, conflicts_with = "raw")]
+    open_channel: bool,
     /// Replace the file if it exists
     #[arg(long)]
     force: bool,
 }
 
-pub fn main(&Arguments { ref image, size, controllers, raw, force }: &Arguments) -> Result<()> {
+pub fn main(arguments: &Arguments) -> Result<()> {
+    match arguments.media.as_ref().and_then(|media| Some((media.name(), media.as_nand()?))) {
+        Some((name, spec)) => flash(arguments, name, spec),
+        None => pcm(arguments),
+    }
+}
+
+fn flash(
+    &Arguments { ref image, size, controllers, raw, force, .. }: &Arguments,
+    name: &str,
+    spec: &Spec,
+) -> Result<()> {
+    ensure!(
+        !raw,
+        "flash cannot be overwritten in place, so it is no block device. Leave out --raw, or --media"
+    );
+    ensure!(
+        controllers.is_none(),
+        "flash has a controller for each channel. Leave out --controllers, and set channels in a NAND file"
+    );
+    let spec = moneta_config::sized_flash(spec, size, DEFAULT_BYTES).map_err(anyhow::Error::msg)?;
+    create_file(image, force, |file, path| {
+        Ok(NandImage::create(file, path, name, &spec)?.flush()?)
+    })?;
+    let (size, shape) =
+        (show_size(spec.geometry.capacity()), moneta_flash::Shape::from(spec.geometry));
+    moneta_host::print(format_args!(
+        "{}: {size} of {} flash, {shape}",
+        image.display(),
+        name.escape_debug()
+    ))
+}
+
+fn pcm(
+    &Arguments { ref image, size, controllers, raw, force, open_channel, .. }: &Arguments,
+) -> Result<()> {
+    ensure!(!open_channel, "--open-channel needs flash. Give --media slc, mlc, tlc or a NAND file");
+    let (size, controllers) =
+        (size.unwrap_or(DEFAULT_BYTES), controllers.unwrap_or(MAX_CONTROLLERS));
     let shape = moneta_image::shape_for(size, controllers)?;
     let (bytes, kind) = if raw {
         let with_header = (size + raw::OVERHEAD_BYTES).min(moneta_image::MAX_BYTES);

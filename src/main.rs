@@ -7,6 +7,7 @@ mod cluster;
 mod device;
 mod doctor;
 mod export;
+mod flash;
 mod format;
 mod library;
 mod manual;
@@ -41,11 +42,12 @@ enum Command {
     Doctor(doctor::Arguments),
     Check(check::Arguments),
     Export(export::Arguments),
+    Flash(flash::Arguments),
     Cluster(cluster::Arguments),
     Devices(board::Devices),
     Bind(board::Bind),
     Unbind(board::Unbind),
-    Bench(bench::Arguments),
+    Bench(Box<bench::Arguments>),
     Verilog(verilog::Arguments),
     Manual(manual::Arguments),
 }
@@ -63,6 +65,7 @@ fn main() -> ExitCode {
         Command::Manual(arguments) => done(manual::main(&arguments, Cli::command)),
         Command::Check(arguments) => done(check::main(&arguments)),
         Command::Export(arguments) => done(export::main(&arguments)),
+        Command::Flash(arguments) => done(flash::main(&arguments)),
         Command::Cluster(arguments) => done(cluster::main(&arguments)),
         Command::Devices(arguments) => done(board::devices(&arguments)),
         Command::Bind(arguments) => done(board::bind(&arguments)),

@@ -4,6 +4,8 @@ use anyhow::{Context, Result};
 use moneta_config::parse_count;
 use moneta_hw::Config;
 
+use crate::device::parse_media;
+
 /// Write the core as Verilog, with the top module moneta_core
 #[derive(clap::Args)]
 #[command(
@@ -34,6 +36,24 @@ pub struct Arguments {
     /// Add an Ethernet port, for a cluster
     #[arg(long)]
     network: bool,
+    /// The kind of controllers: pcm or nand. The name of any media of that kind will do
+    #[arg(long, value_name = "KIND", default_value = "pcm", value_parser = parse_kind)]
+    media: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Pcm,
+    Nand,
+}
+
+fn parse_kind(name: &str) -> Result<Kind, String> {
+    let is_nand = name.eq_ignore_ascii_case("nand")
+        || parse_media(name)
+            .map_err(|problem| format!("give pcm or nand; {problem}"))?
+            .as_nand()
+            .is_some();
+    Ok(if is_nand { Kind::Nand } else { Kind::Pcm })
 }
 
 pub fn main(arguments: &Arguments) -> Result<()> {
@@ -43,6 +63,7 @@ pub fn main(arguments: &Arguments) -> Result<()> {
         (arguments.channels, arguments.table_nodes, arguments.controllers);
     (config.tags, config.buffers) = (arguments.tags, arguments.buffers);
     (config.clock_mhz, config.network) = (arguments.clock_mhz, arguments.network);
+    config.nand = arguments.media == Kind::Nand;
     let verilog = moneta_hw::core(&config)?.verilog;
     match &arguments.output {
         Some(path) => std::fs::write(path, verilog)

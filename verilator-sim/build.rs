@@ -8,10 +8,11 @@ fn main() {
             if cfg!(feature = "lean") {
                 return compiler.variant(Variant::Core);
             }
-            let waves = threads.spawn(|| compiler.variant(Variant::Waves));
-            compiler.variant(Variant::Core)?;
-            compiler.variant(Variant::Node)?;
-            waves.join().expect("compiling does not panic")
+            let each =
+                |variants: &[Variant]| variants.iter().try_for_each(|&it| compiler.variant(it));
+            let others = threads.spawn(move || each(&[Variant::Waves, Variant::SmallNand]));
+            each(&[Variant::Core, Variant::Node, Variant::Nand])?;
+            others.join().expect("compiling does not panic")
         })?;
         compiler.runtime()
     });

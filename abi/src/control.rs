@@ -207,6 +207,38 @@ messages! {
     }
 }
 
+messages! {
+    /// What a program asks on the socket of `moneta flash serve`.
+    #[non_exhaustive]
+    FlashRequest {
+        /// Asks for a channel that works for an owner. Answered by `Attached` or `Refused`.
+        80 => Attach { owner: u64 },
+        /// Wakes the doorbell relay. Answered by `Done`.
+        81 => Wake,
+        /// Asks for rights on blocks `first..end`, and makes those that have no owner this one's. Answered by `Done`, `Owned` or `Refused`.
+        82 => Claim { first: u64, end: u64, read: bool, program: bool, erase: bool },
+        /// Erases the owner's blocks among `first..end`, and gives them up. Answered by `Done` or `Refused`.
+        83 => Release { first: u64, end: u64 },
+        /// Asks for every program and erase that has ended to be made stable. Answered by `Done` or `Refused`.
+        84 => Flush,
+        /// Answered by `Done`, with a file of JSON as a descriptor. It needs no channel.
+        85 => Stats,
+    }
+}
+
+messages! {
+    /// The answers to those.
+    #[non_exhaustive]
+    FlashAnswer {
+        /// Comes with the channel's memory as a descriptor. `geometry` is the `NAND_GEOMETRY` register.
+        96 => Attached { channels: u64, geometry: u64 },
+        97 => Done,
+        98 => Refused,
+        /// Another owner has this block.
+        99 => Owned { block: u64 },
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -2,7 +2,7 @@
 
 use crate::Field;
 use crate::field::codes;
-use crate::registers::{CONTROLLER_COUNTERS, COUNTERS, NETWORK_COUNTERS};
+use crate::registers::{CONTROLLER_COUNTERS, COUNTERS, NAND_COUNTERS, NETWORK_COUNTERS};
 
 pub const COUNTER_BITS: usize = 48;
 /// The registers set aside for each controller's counters.
@@ -85,6 +85,33 @@ codes! {
 }
 
 codes! {
+    /// Counters of each NAND controller. Of a PCM controller's it has only `BusyCycles`.
+    #[non_exhaustive]
+    NandCounter {
+        /// Reads of a page, or of part of one.
+        PageReads = 0,
+        /// Programs that ran to their end, failed or not.
+        PagePrograms = 1,
+        /// Erases that did.
+        BlockErases = 2,
+        /// Bit errors that the ECC corrected.
+        CorrectedBits = 3,
+        /// Reads that ended with `Uncorrectable`.
+        UncorrectableReads = 4,
+        /// Programs and erases that failed, each of which made a bad block.
+        Failures = 5,
+        /// Times that a read suspended a program or an erase.
+        Suspensions = 6,
+        /// Commands that joined another in a multi-plane operation.
+        JoinedCommands = 7,
+        /// Cycles in which the bus was in use.
+        BusCycles = 8,
+        /// Transfers that held the bus longer than its rate asks, for the ECC, the memory port or the link.
+        LateTransfers = 9,
+    }
+}
+
+codes! {
     /// Counters of the Ethernet port.
     NetworkCounter {
         /// Frames sent, apart from pause frames.
@@ -136,6 +163,19 @@ impl Counter {
 impl PortCounter {
     pub const fn offset(self, controller: usize) -> u64 {
         CONTROLLER_COUNTERS.at(controller * CONTROLLER_STRIDE + self as usize)
+    }
+
+    pub const fn event(self) -> Field {
+        event(self as usize)
+    }
+}
+
+impl NandCounter {
+    /// The registers set aside for each controller.
+    pub const STRIDE: usize = 16;
+
+    pub const fn offset(self, controller: usize) -> u64 {
+        NAND_COUNTERS.at(controller * Self::STRIDE + self as usize)
     }
 
     pub const fn event(self) -> Field {

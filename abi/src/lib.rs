@@ -13,6 +13,7 @@ pub mod link;
 pub mod manual;
 pub mod media;
 pub mod memory;
+pub mod nand;
 pub mod network;
 pub mod pci;
 pub mod pcm;

@@ -3,8 +3,9 @@
 use core::fmt::{self, Debug, Display, Formatter};
 
 use crate::command::{self, Control};
-use crate::counters::{ControllerCounter, Counter, NetworkCounter, PortCounter};
+use crate::counters::{ControllerCounter, Counter, NandCounter, NetworkCounter, PortCounter};
 use crate::media::PortOperation;
+use crate::nand::{Fault, block_state};
 use crate::network::frame::{self, Kind, Origin};
 use crate::network::{self, Item, Standing};
 use crate::registers::{self, Access, Register};
@@ -53,6 +54,11 @@ impl Display for RegisterPage {
         )?;
         fields(f, status_word::FIELDS)?;
         code_table!(f, Status)?;
+        writeln!(
+            f,
+            "\nOn NAND, `REASON` may be a `Fault`. The first four come with `BadCommand`, and the others with `DmaError`."
+        )?;
+        code_table!(f, Fault)?;
 
         writeln!(
             f,
@@ -69,6 +75,7 @@ impl Display for RegisterPage {
         code_table!(f, Counter)?;
         code_table!(f, ControllerCounter)?;
         code_table!(f, PortCounter)?;
+        code_table!(f, NandCounter)?;
         code_table!(f, NetworkCounter)?;
 
         writeln!(
@@ -97,7 +104,9 @@ impl Display for RegisterPage {
         writeln!(f, "\n## Memory ports")?;
         code_table!(f, PortOperation)?;
         writeln!(f, "\n### Wear-levelling record")?;
-        fields(f, crate::pcm::record::FIELDS)
+        fields(f, crate::pcm::record::FIELDS)?;
+        writeln!(f, "\n### The state of a NAND block")?;
+        fields(f, block_state::FIELDS)
     }
 }
 

@@ -85,7 +85,7 @@ registers! { IN_PAGE_ZERO:
     ID @ 0x400: Access::Read, id;
     /// The sizes that the core was built with, and the controllers in use.
     GEOMETRY @ 0x408: Access::Read, geometry;
-    /// The size of the array in bytes.
+    /// The size of the array in bytes. 0 on NAND, which is not addressed by the byte.
     CAPACITY @ 0x410: Access::Read;
     /// 1 once the tables are clear, the memory answers, and the controllers have loaded their wear-levelling state.
     READY @ 0x418: Access::Read;
@@ -135,9 +135,38 @@ registers! { IN_PAGE_ZERO:
     CONTROLLER_COUNTERS[64] @ 0x800: Access::Read;
     /// The Ethernet port's counters.
     NETWORK_COUNTERS[16] @ 0xa00: Access::Read;
+    /// The shape of each channel's flash. 0 if the media is not NAND, which then has none of the registers below.
+    NAND_GEOMETRY @ 0xb00: Access::Read, nand_geometry;
+    /// Cycles to read a page from the array, for each page of a cell.
+    NAND_READ_CYCLES[4] @ 0xb20: setting(24, 0);
+    /// Cycles to program a page, likewise.
+    NAND_PROGRAM_CYCLES[4] @ 0xb40: setting(24, 0);
+    /// Cycles to erase a block.
+    NAND_ERASE_CYCLES @ 0xb60: setting(24, 0);
+    /// Cycles on a channel's bus for 512 bytes of data and their share of the spare area.
+    NAND_SECTOR_CYCLES @ 0xb68: setting(16, 0);
+    /// The pages of a cell, from 1 to 4.
+    NAND_LEVELS @ 0xb70: setting(3, 1);
+    /// 1 runs like commands for different planes of a die as one, if they are next to each other in its queue.
+    NAND_MULTI_PLANE @ 0xb78: setting(1, 0);
+    /// 1 lets reads pass a die's programs and erases, and suspend the one that is running.
+    NAND_SUSPEND @ 0xb80: setting(1, 0);
+    /// The NAND controllers' own counters, sixteen registers to a controller.
+    NAND_COUNTERS[128] @ 0xc00: Access::Read;
 }
 
-/// Every register that is an [`Access::Setting`].
+/// The settings that only a core for NAND has.
+pub const NAND_SETTINGS: [Register; 7] = [
+    NAND_READ_CYCLES,
+    NAND_PROGRAM_CYCLES,
+    NAND_ERASE_CYCLES,
+    NAND_SECTOR_CYCLES,
+    NAND_LEVELS,
+    NAND_MULTI_PLANE,
+    NAND_SUSPEND,
+];
+
+/// The settings that every core has.
 pub const SETTINGS: [Register; 8] = [
     ORDERED,
     READ_WINDOW,
@@ -168,6 +197,23 @@ pub mod geometry {
         TAGS: 32, 8;
         /// Controllers that the array is striped over.
         CONTROLLERS: 40, 4;
+    }
+}
+
+pub mod nand_geometry {
+    crate::field::fields! {
+        /// Dies on each channel.
+        DIES: 0, 4;
+        /// Planes in each die.
+        PLANES: 4, 3;
+        /// Blocks in each die.
+        BLOCKS: 7, 21;
+        /// Pages in each block.
+        PAGES: 28, 12;
+        /// The 16-byte words of a page's data.
+        DATA_WORDS: 40, 11;
+        /// The words of its spare area.
+        SPARE_WORDS: 51, 8;
     }
 }
 

@@ -21,13 +21,13 @@ codes! {
         Miss = 2,
         /// An extent covers the range, but without the right that the operation needs.
         Denied = 3,
-        /// The word is no command, or is one that only the driver's channel may give.
+        /// The word is no command, is one that only the driver's channel may give, or breaks a rule of flash.
         BadCommand = 4,
         /// The range runs past the end of its region, or names a region that does not exist.
         OutOfRange = 5,
         /// The data would run past the end of the channel's buffer.
         BufferOverrun = 6,
-        /// The host failed a DMA read or never answered it, or the cluster could not serve the range. Part of the range may be written.
+        /// The host failed a DMA read or never answered it, the cluster could not serve the range, or the flash failed. Part of the range may be written.
         DmaError = 7,
     }
 }

@@ -2,6 +2,7 @@
 //! A `_SHIFT` or a `_MASK` is an operand, and becomes a `localparam` in the Verilog.
 
 use crate::media::{LINE_BYTES, MAX_CONTROLLERS, WORD_BYTES};
+use crate::nand::{block_state, ecc};
 use crate::network::JUMBO_FRAGMENT_BYTES;
 use crate::{BLOCK_BYTES, ChannelId, Tag, command, memory, registers, status_word, table};
 
@@ -45,6 +46,17 @@ pub const LINE_NUMBER_BITS: usize = CAPACITY_BITS - COLUMN_BITS;
 /// A memory port's address, in words.
 pub const PORT_ADDRESS_BITS: usize = CAPACITY_BITS - log2(WORD_BYTES);
 
+/// A page's number in its block, or a count of them.
+pub const PAGE_NUMBER_BITS: usize = block_state::WRITE_POINTER.width;
+pub const ERASES_BITS: usize = block_state::ERASES.width;
+/// A word's place in a flash page.
+pub const PAGE_WORD_BITS: usize = registers::nand_geometry::DATA_WORDS.width;
+/// A byte's place in one.
+pub const PAGE_COLUMN_BITS: usize = PAGE_WORD_BITS + log2(WORD_BYTES);
+/// A sector's place in one.
+pub const SECTOR_NUMBER_BITS: usize = PAGE_WORD_BITS - log2(ecc::SECTOR_WORDS);
+pub use crate::nand::ecc::{CHECKSUM_BITS, ELEMENT_BITS, PARITY_BITS};
+
 macro_rules! operands {
     ($(#[doc = $meaning:literal] $name:ident = $value:expr;)+) => {
         $(#[doc = $meaning] pub const $name: u64 = $value as u64;)+
@@ -80,6 +92,20 @@ operands! {
     CHANNEL_TAGS_SHIFT = TAG_BITS;
     /// From a reason to its place in the status word.
     REASON_SHIFT = status_word::REASON.offset;
+    /// From bytes to the sectors of a flash page.
+    SECTOR_SHIFT = log2(ecc::SECTOR_BYTES);
+    /// From words to sectors.
+    SECTOR_WORDS_SHIFT = log2(ecc::SECTOR_WORDS);
+    /// From a checksum to its place in a check word, above the parity.
+    PARITY_SHIFT = PARITY_BITS;
+    /// From the parity to the top of a word.
+    CHECKSUM_SHIFT = CHECKSUM_BITS;
+    /// From one of the ECC's field elements to the next.
+    ELEMENT_SHIFT = ELEMENT_BITS;
+    /// On NAND, from the free physical tags to those that one channel may hold.
+    TAG_SHARE_SHIFT = 2;
+    /// The words of a whole sector.
+    SECTOR_WORDS = ecc::SECTOR_WORDS;
     /// Keeps a byte's place in its line.
     COLUMN_MASK = LINE_BYTES - 1;
     /// Keeps a stripe's number in its region.

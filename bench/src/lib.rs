@@ -8,6 +8,7 @@ mod cluster;
 #[doc(hidden)]
 pub mod experiments;
 mod fidelity;
+mod flash;
 pub mod host;
 mod plan;
 mod report;
@@ -18,6 +19,7 @@ mod table;
 mod workload;
 
 pub use fidelity::Fidelity;
+pub use flash::{FlashLimits, FlashOptions, FlashPlan, FlashReport};
 pub use plan::Plan;
 pub use report::{ClusterReport, JobReport, Report};
 pub use spread::{Placement, Spread};
@@ -35,6 +37,8 @@ pub enum Error {
     Block(#[from] moneta_block::Error),
     #[error(transparent)]
     Cluster(#[from] moneta_cluster::ClusterError),
+    #[error(transparent)]
+    Flash(#[from] moneta_flash::Error),
     #[error(transparent)]
     Image(#[from] moneta_image::ImageError),
     #[error("the device ended a request at {address:#x} with {status:?}. {}", status.meaning())]

@@ -112,6 +112,37 @@ pub(crate) fn contents(address: u64, writes: u64, into: &mut [u8]) {
     fastrand::Rng::with_seed(address ^ writes << 40).fill(into);
 }
 
+/// Lowers a depth that does not fit in a channel's buffer until it does. Returns the channels of all jobs.
+pub(crate) fn check_jobs(workload: &mut Workload) -> Result<usize, Error> {
+    let refuse = |problem: String| Err(Error::Workload(problem));
+    for job in &mut workload.jobs {
+        if !(1..=MAX_LENGTH).contains(&job.bs) {
+            return refuse(format!(
+                "a request of {} bytes is not possible. Give 1 byte to 1 MiB",
+                job.bs
+            ));
+        }
+        if !(1..=Tag::COUNT).contains(&job.iodepth) {
+            return refuse(format!(
+                "a depth of {} is not possible. Give 1 to 64, or add channels",
+                job.iodepth
+            ));
+        }
+        if !(1..ChannelId::LIMIT).contains(&job.channels) {
+            return refuse(format!("{} channels are not possible. Give 1 to 1023", job.channels));
+        }
+        job.iodepth = job.iodepth.min(BUFFER_BYTES / SLICE_BYTES / slices(job.bs));
+    }
+    let channels: usize = workload.jobs.iter().map(|job| job.channels).sum();
+    if !(1..ChannelId::LIMIT).contains(&channels) {
+        return refuse(format!("the jobs have {channels} channels in all. Give 1 to 1023"));
+    }
+    if workload.ops == 0 {
+        return refuse("there is nothing to measure in 0 requests. Give at least 1".into());
+    }
+    Ok(channels)
+}
+
 /// A workload that has been checked and laid out.
 #[derive(Clone, Debug)]
 pub struct Plan {
@@ -124,34 +155,7 @@ impl Plan {
     /// A depth that does not fit in a channel's buffer is lowered until it does.
     pub fn new(mut workload: Workload) -> Result<Self, Error> {
         let refuse = |problem: String| Err(Error::Workload(problem));
-        for job in &mut workload.jobs {
-            if !(1..=MAX_LENGTH).contains(&job.bs) {
-                return refuse(format!(
-                    "a request of {} bytes is not possible. Give 1 byte to 1 MiB",
-                    job.bs
-                ));
-            }
-            if !(1..=Tag::COUNT).contains(&job.iodepth) {
-                return refuse(format!(
-                    "a depth of {} is not possible. Give 1 to 64, or add channels",
-                    job.iodepth
-                ));
-            }
-            if !(1..ChannelId::LIMIT).contains(&job.channels) {
-                return refuse(format!(
-                    "{} channels are not possible. Give 1 to 1023",
-                    job.channels
-                ));
-            }
-            job.iodepth = job.iodepth.min(BUFFER_BYTES / SLICE_BYTES / slices(job.bs));
-        }
-        let channels: usize = workload.jobs.iter().map(|job| job.channels).sum();
-        if !(1..ChannelId::LIMIT).contains(&channels) {
-            return refuse(format!("the jobs have {channels} channels in all. Give 1 to 1023"));
-        }
-        if workload.ops == 0 {
-            return refuse("there is nothing to measure in 0 requests. Give at least 1".into());
-        }
+        let channels = check_jobs(&mut workload)?;
         let extents = workload.extents.unwrap_or(DEFAULT_EXTENTS.min(MAX_NODES / channels));
         if extents == 0 || extents > MAX_EXTENTS / channels {
             return refuse(format!(

@@ -10,7 +10,7 @@ use moneta_block::DeviceInfo;
 use moneta_driver::{Clock, Counters, Lateness, Media, Percentiles};
 use serde::Serialize;
 
-use crate::{Job, Pattern, Plan, Spread, Workload};
+use crate::{FlashReport, Job, Pattern, Spread, Workload};
 
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -60,6 +60,8 @@ pub struct Report {
     pub lateness: Option<Lateness>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cluster: Option<ClusterReport>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub flash: Option<FlashReport>,
     pub jobs: Vec<JobReport>,
 }
 
@@ -116,8 +118,8 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    pub fn new(plan: &Plan, now_ns: u64) -> Self {
-        let Workload { ref jobs, ops, .. } = plan.workload;
+    pub fn new(workload: &Workload, now_ns: u64) -> Self {
+        let Workload { ref jobs, ops, .. } = *workload;
         let is_mix = jobs.iter().all(|job| job.rw == Pattern::RandRw);
         let empty =
             (Histogram::new(3).expect("three digits is a valid precision"), BTreeMap::new());
@@ -152,13 +154,14 @@ impl Tally {
 
     pub fn report(
         &self,
-        plan: &Plan,
+        workload: &Workload,
+        extents: usize,
         device: &DeviceInfo,
         counters: &Counters,
         wall: Duration,
     ) -> Report {
         let seconds = (self.ended_ns - self.started_ns) as f64 / 1e9;
-        let is_alone = plan.workload.jobs.len() == 1 && plan.workload.spread.is_none();
+        let is_alone = workload.jobs.len() == 1 && workload.spread.is_none();
         let link = device.link.as_ref().filter(|_| is_alone && device.media != Media::instant());
         let job_report =
             |(&job, (latencies, channels)): (&Job, &(Histogram<u64>, BTreeMap<Origin, u64>))| {
@@ -176,14 +179,13 @@ impl Tally {
                         .min()
                         .filter(|_| {
                             channels.len()
-                                == job.channels * plan.workload.spread.map_or(1, |it| it.nodes)
+                                == job.channels * workload.spread.map_or(1, |it| it.nodes)
                         })
                         .unwrap_or(0),
                     most_channel_ops: channels.values().copied().max().unwrap_or(0),
                 }
             };
-        let jobs: Vec<JobReport> =
-            plan.workload.jobs.iter().zip(&self.jobs).map(job_report).collect();
+        let jobs: Vec<JobReport> = workload.jobs.iter().zip(&self.jobs).map(job_report).collect();
         let latencies: Histogram<u64> =
             self.jobs.iter().map(|(latencies, _)| latencies.clone()).sum();
         let ratio = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
@@ -199,7 +201,7 @@ impl Tally {
             media: device.media.name().to_owned(),
             link: device.link.as_ref().map(|link| link.name().to_owned()),
             controllers: device.geometry.controllers,
-            extents: plan.extents,
+            extents,
             ops: self.ops(),
             iops: jobs.iter().map(|job| job.iops).sum(),
             bytes_per_second: jobs.iter().map(|job| job.bytes_per_second).sum(),
@@ -222,6 +224,7 @@ impl Tally {
             cycles_per_wall_second: is_simulated.then(|| seconds * clock_hz / wall.as_secs_f64()),
             lateness: counters.lateness(),
             cluster: None,
+            flash: None,
             jobs,
         }
     }
@@ -236,6 +239,9 @@ impl fmt::Display for Report {
             f,
             "{backend}, {media} media, {controllers} controllers, {extents} extents a channel{link}; times are {clock}"
         )?;
+        if let Some(flash) = &self.flash {
+            writeln!(f, "{}", flash.shape)?;
+        }
         if let Some(cluster) = &self.cluster {
             writeln!(f, "{cluster}")?;
         }
@@ -258,7 +264,16 @@ impl fmt::Display for Report {
                 iops / 1e3,
                 bytes_per_second / 1e6
             )?;
-            if let Some(limit) = link_limit_iops {
+            if let Some(flash) = &self.flash {
+                if let Some(limit) = flash.limit {
+                    let (thousands, share) = (limit.iops / 1e3, 100.0 * iops / limit.iops);
+                    writeln!(
+                        f,
+                        "  limit             {thousands:.2} k requests/s, of which this is {share:.1}%"
+                    )?;
+                    writeln!(f, "                    {limit}")?;
+                }
+            } else if let Some(limit) = link_limit_iops {
                 let (thousands, share) = (limit / 1e3, 100.0 * iops / limit);
                 writeln!(
                     f,
@@ -281,7 +296,12 @@ impl fmt::Display for Report {
         )?;
         let [writes, bytes] =
             [self.levelling_writes, self.levelling_bytes].map(|share| 100.0 * share);
-        write!(f, "wear levelling      {writes:.2}% extra writes, {bytes:.2}% extra bytes")?;
+        match &self.flash {
+            Some(flash) => write!(f, "{flash}"),
+            None => {
+                write!(f, "wear levelling      {writes:.2}% extra writes, {bytes:.2}% extra bytes")
+            }
+        }?;
         if self.late_rows > 0 {
             write!(f, "\nlate rows           {}", self.late_rows)?;
         }

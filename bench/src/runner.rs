@@ -20,6 +20,20 @@ const MAX_MISSES: u32 = 100;
 /// A mixed load is shuffled this many requests at a time, so that it is half and half throughout.
 const DECK: usize = 16;
 
+/// Whether each of a channel's next requests is a write.
+#[derive(Default)]
+pub(crate) struct Deck(Vec<bool>);
+
+impl Deck {
+    pub fn draw(&mut self, rw: Pattern, random: &mut fastrand::Rng) -> bool {
+        if self.0.is_empty() {
+            self.0.extend((0..DECK).map(|card| rw.writes() && (!rw.reads() || card % 2 == 0)));
+            random.shuffle(&mut self.0);
+        }
+        self.0.pop() == Some(true)
+    }
+}
+
 #[derive(Clone, Copy)]
 struct InFlight {
     place: u64,
@@ -39,8 +53,7 @@ struct Client<'a> {
     slots: Vec<Option<InFlight>>,
     writes: BTreeMap<u64, u64>,
     next_in_sequence: u64,
-    /// Whether each of its next requests is a write.
-    deck: Vec<bool>,
+    deck: Deck,
 }
 
 /// The client and the slot that a token names.
@@ -56,11 +69,7 @@ impl Client<'_> {
         random: &mut fastrand::Rng,
     ) -> Result<(), Error> {
         let rw = self.area.job.rw;
-        if self.deck.is_empty() {
-            self.deck.extend((0..DECK).map(|card| rw.writes() && (!rw.reads() || card % 2 == 0)));
-            random.shuffle(&mut self.deck);
-        }
-        let write = self.deck.pop() == Some(true);
+        let write = self.deck.draw(rw, random);
         // Requests that overlap a write have no one right result.
         let place = loop {
             let place = if rw.is_random() {
@@ -170,7 +179,8 @@ impl Plan {
             devices[0].monitor().ok_or(moneta_block::Error::Unsupported("be measured"))?;
 
         let counters_before = monitor.counters()?;
-        let (wall_start, mut tally) = (Instant::now(), Tally::new(self, monitor.now_ns()));
+        let (wall_start, mut tally) =
+            (Instant::now(), Tally::new(&self.workload, monitor.now_ns()));
         // Depth by depth, so that no channel starts a whole queue ahead of another.
         for slot in 0..Tag::COUNT {
             for client in clients.iter_mut().filter(|client| slot < client.slots.len()) {
@@ -191,7 +201,7 @@ impl Plan {
         }
         let wall = wall_start.elapsed();
         let counters = monitor.counters()?.since(&counters_before);
-        let report = tally.report(self, &monitor.info(), &counters, wall);
+        let report = tally.report(&self.workload, self.extents, &monitor.info(), &counters, wall);
 
         read_back(devices, &mut clients)?;
         Ok(report)
@@ -223,9 +233,14 @@ impl Plan {
                 writes: BTreeMap::new(),
                 next_in_sequence: 0,
                 deck: if self.workload.is_batch && area.job.rw == Pattern::RandRw {
-                    (clients.len()..).take(area.job.iodepth).map(|card| card % 2 == 0).collect()
+                    Deck(
+                        (clients.len()..)
+                            .take(area.job.iodepth)
+                            .map(|card| card % 2 == 0)
+                            .collect(),
+                    )
                 } else {
-                    Vec::new()
+                    Deck::default()
                 },
             });
         }

@@ -14,6 +14,7 @@ mod listener;
 mod monitor;
 pub mod nbd;
 mod pcm;
+mod programs;
 pub mod raw;
 mod raw_server;
 
@@ -29,3 +30,10 @@ pub use listener::Endpoint;
 pub use monitor::{DeviceInfo, Monitor};
 pub use pcm::Pcm;
 pub use raw_server::{Locality, RawServer};
+
+/// For the other servers of this project. None of it is a stable interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::listener::Bound;
+    pub use crate::programs::{receive, serve_programs};
+}

@@ -48,8 +48,12 @@ pub struct Bound {
 
 impl Bound {
     pub fn new(endpoint: &Endpoint, kind: Type) -> Result<Self> {
-        let (socket, endpoint) = listen(endpoint, kind)
-            .map_err(|error| Error::Listen { endpoint: endpoint.to_string(), error })?;
+        let name = || match endpoint {
+            Endpoint::Unix(path) if kind == Type::SEQPACKET => path.display().to_string(),
+            _ => endpoint.to_string(),
+        };
+        let (socket, endpoint) =
+            listen(endpoint, kind).map_err(|error| Error::Listen { endpoint: name(), error })?;
         Ok(Self { socket: Arc::new(socket), endpoint })
     }
 }

@@ -1,5 +1,5 @@
 use moneta_abi::media::Wear;
-use moneta_driver::{Clock, Counters, Geometry, Media};
+use moneta_driver::{Clock, Counters, Device, Geometry, Media};
 
 use crate::Result;
 
@@ -26,4 +26,19 @@ pub struct DeviceInfo {
     pub geometry: Geometry,
     pub table_nodes_in_use: usize,
     pub table_evictions: u64,
+}
+
+impl DeviceInfo {
+    pub fn of(device: &Device) -> Self {
+        let (table_nodes_in_use, table_evictions) = device.table_use();
+        Self {
+            backend: device.backend_name(),
+            clock: device.clock(),
+            media: device.media().clone(),
+            link: device.link(),
+            geometry: device.geometry(),
+            table_nodes_in_use,
+            table_evictions,
+        }
+    }
 }

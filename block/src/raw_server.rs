@@ -1,31 +1,24 @@
 //! Gives privileged programs channels of their own, and any part of a raw array that they ask for.
 //! Whoever can open the socket is privileged, and only its owner can.
 
-use std::net::Shutdown;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
 
 use moneta_abi::ChannelId;
-use moneta_abi::control::{MESSAGE_BYTES, RawAnswer, RawRequest};
+use moneta_abi::control::{RawAnswer, RawRequest};
 use moneta_abi::table::Rights;
 use moneta_driver::Relay;
 use parking_lot::Mutex;
-use rustix::net::{self, RecvFlags};
 use socket2::{Socket, Type};
 
-use crate::listener::{Bound, next_client};
+use crate::listener::Bound;
+use crate::programs::{receive, serve_programs};
 use crate::raw::Disk;
 use crate::{
     BlockDevice, BlockingIo, ChannelOptions, DirectAccess, Endpoint, Error, Result, blocks_around,
     send_with_descriptors,
 };
-
-/// Further programs are turned away.
-const MAX_CLIENTS: usize = 64;
-/// A client that takes no answer for this long is dropped.
-const SEND_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How near one of the device's address ranges is to this host.
 #[derive(Clone, Copy, Debug)]
@@ -65,8 +58,9 @@ impl RawServer {
         let relay = access.start_relay(Box::new(on_end), Box::new(|it| it.answer(false)))?;
         let shared = Shared { device: Mutex::new(device), access, disk, localities };
         let socket = Arc::clone(&bound.socket);
-        let acceptor =
-            thread::Builder::new().name("raw-accept".into()).spawn(move || shared.accept(&socket));
+        let acceptor = thread::Builder::new()
+            .name("raw-accept".into())
+            .spawn(move || serve_programs(&socket, |client| shared.serve(client)));
         Ok(Self { bound, acceptor: acceptor.map_err(Error::Thread)?, relay })
     }
 
@@ -79,39 +73,12 @@ impl RawServer {
 }
 
 impl Shared {
-    fn accept(&self, listening: &Socket) {
-        thread::scope(|threads| {
-            let mut clients: Vec<Arc<Socket>> = Vec::new();
-            while let Some(socket) = next_client(listening) {
-                clients.retain(|client| Arc::strong_count(client) > 1);
-                if clients.len() < MAX_CLIENTS
-                    && socket.set_write_timeout(Some(SEND_TIMEOUT)).is_ok()
-                {
-                    let client = Arc::new(socket);
-                    clients.push(Arc::clone(&client));
-                    let serve = move || {
-                        if let Err(error) = self.serve(&client) {
-                            log::warn!("a program has been dropped: {error}");
-                        }
-                        client.shutdown(Shutdown::Both).ok();
-                    };
-                    // Without a thread the client is turned away.
-                    thread::Builder::new()
-                        .name("raw-client".into())
-                        .spawn_scoped(threads, serve)
-                        .ok();
-                }
-            }
-            clients.iter().for_each(|client| drop(client.shutdown(Shutdown::Both)));
-        });
-    }
-
     fn serve(&self, socket: &Socket) -> Result<()> {
         let channel = self.access.open_channel(ChannelOptions::default())?;
         let mut sent =
             send_with_descriptors(socket, &RawAnswer::Attached.encode(), &channel.descriptors);
         drop(channel.descriptors);
-        while let Some(request) = sent.ok().and_then(|()| receive(socket)) {
+        while let Some(request) = sent.ok().and_then(|()| RawRequest::decode(&receive(socket)?)) {
             let answer = self.answer(request, channel.id).unwrap_or(RawAnswer::Refused);
             sent = send_with_descriptors(socket, &answer.encode(), &[]);
         }
@@ -146,12 +113,4 @@ impl Shared {
         }
         Some(RawAnswer::Done)
     }
-}
-
-/// `None` once the client has gone, or has sent something else.
-fn receive(socket: &Socket) -> Option<RawRequest> {
-    let mut message = [0; MESSAGE_BYTES];
-    let (_, length) =
-        rustix::io::retry_on_intr(|| net::recv(socket, &mut message, RecvFlags::TRUNC)).ok()?;
-    RawRequest::decode(message.get(..length)?)
 }

@@ -6,18 +6,20 @@ use std::path::{Path, PathBuf};
 use moneta_abi::media::LINE_BYTES;
 use moneta_driver::{ArrayEnergy, Media};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 
 use crate::file::{parse_toml, read_text};
-use crate::names::suggestion;
+use crate::names::{parse_choice, suggestion};
+use crate::nand;
 use crate::quantity::{size, time};
 
-const PRESETS: [&str; 4] = ["pcm", "stt-mram", "dram", "instant"];
+const PRESETS: [&str; 7] = ["pcm", "stt-mram", "dram", "instant", "slc", "mlc", "tlc"];
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum MediaFileError {
     #[error(
-        "there is no media preset or file called {0:?}. Give pcm, stt-mram, dram, instant or a TOML file{hint}",
+        "there is no media preset or file called {0:?}. Give pcm, stt-mram, dram, instant, slc, mlc, tlc or a TOML file{hint}",
         hint = suggestion(.0, PRESETS)
     )]
     Unknown(String),
@@ -30,6 +32,8 @@ pub enum MediaFileError {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct MediaFile {
+    #[serde(rename = "kind")]
+    _kind: Option<String>,
     #[serde(default)]
     name: String,
     #[serde(deserialize_with = "time")]
@@ -63,7 +67,12 @@ pub fn media_named(name: &str) -> Result<Media, MediaFileError> {
         // DDR3-1600 as LiteDRAM lists Micron's MT41K512M16: tRCD to read, tWR + tRP to write.
         "dram" => preset("dram", 13.75, 27.5),
         "instant" => Ok(Media::instant()),
-        _ => read(Path::new(name)),
+        lower => match nand::PRESETS.iter().find(|(preset, _)| *preset == lower) {
+            Some((preset, text)) => {
+                Ok(nand::parse(text, preset).expect("the presets are possible"))
+            }
+            None => read(Path::new(name)),
+        },
     }
 }
 
@@ -76,7 +85,24 @@ fn read(path: &Path) -> Result<Media, MediaFileError> {
         .map_err(|problem| MediaFileError::Invalid { path: path.to_owned(), problem })
 }
 
+/// The keys that say what a file describes.
+#[derive(Deserialize)]
+struct Kind {
+    kind: Option<String>,
+    preset: Option<IgnoredAny>,
+    erase_ns: Option<IgnoredAny>,
+}
+
 fn parse(text: &str, default_name: &str) -> Result<Media, String> {
+    let is_nand = match parse_toml(text)? {
+        Kind { kind: Some(kind), .. } => {
+            parse_choice(&kind, "kinds of media", &[("pcm", false), ("nand", true)])?
+        }
+        Kind { preset, erase_ns, .. } => preset.is_some() || erase_ns.is_some(),
+    };
+    if is_nand {
+        return nand::parse(text, default_name);
+    }
     let file: MediaFile = parse_toml(text)?;
     let name = if file.name.is_empty() { default_name } else { &file.name };
     Media::new(name, file.read_ns, file.write_ns)

@@ -3,6 +3,7 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use moneta_abi::media::Wear;
+use moneta_abi::nand::BlockState;
 
 use crate::{ChannelMemory, Lateness, Link};
 
@@ -89,6 +90,11 @@ pub trait Backend: Send {
 
     /// For a back end that imitates another device's timing.
     fn lateness(&self) -> Option<Lateness> {
+        None
+    }
+
+    /// The state of every block of flash, if the back end can see them without a command for each.
+    fn block_states(&mut self) -> Option<Vec<BlockState>> {
         None
     }
 

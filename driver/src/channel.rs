@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use hdrhistogram::Histogram;
-use moneta_abi::{ChannelId, Command, Operation, Status, Tag, memory};
+use moneta_abi::{ChannelId, Command, Operation, Status, Tag, memory, status_word};
 use rustix::thread::futex;
 use rustix::time::{ClockId, clock_gettime};
 
@@ -156,7 +156,9 @@ impl Channel {
     /// Looks for commands that have ended, and wakes the threads that sleep on them.
     pub fn reap(&mut self, channel: ChannelId, now_ns: u64, done: &mut Vec<Done>) {
         for tag in Tag::each_in(self.outstanding) {
-            let status = Status::from_code(self.memory.word(memory::status(tag)).load(SeqCst));
+            let status = Status::from_code(
+                status_word::STATUS.get(self.memory.word(memory::status(tag)).load(SeqCst)),
+            );
             if let Some(status) = status.filter(|&status| status != Status::Pending) {
                 let latency_ns = self.note_ended(tag, status, now_ns);
                 match self.doorbells {

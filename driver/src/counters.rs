@@ -1,4 +1,4 @@
-use moneta_abi::counters::{COUNTER_BITS, ControllerCounter, Counter, PortCounter};
+use moneta_abi::counters::{COUNTER_BITS, ControllerCounter, Counter, NandCounter, PortCounter};
 
 use crate::{Device, Lateness, Result};
 
@@ -7,6 +7,8 @@ use crate::{Device, Lateness, Result};
 pub struct Counters {
     /// The device's counters, then each controller's.
     values: Vec<u64>,
+    /// With NAND, each controller's own.
+    nand: Vec<u64>,
     late_rows: u64,
     elapsed_ns: u64,
     lateness: Option<Lateness>,
@@ -41,6 +43,11 @@ impl Counters {
         self.each_controller(counter).sum()
     }
 
+    /// One counter's value in each NAND controller.
+    pub fn each_channel(&self, counter: NandCounter) -> impl Iterator<Item = u64> {
+        self.nand.chunks(NandCounter::ALL.len()).map(move |values| values[counter as usize])
+    }
+
     /// What was counted between an earlier reading and this one.
     #[must_use]
     pub fn since(&self, earlier: &Self) -> Self {
@@ -48,7 +55,8 @@ impl Counters {
         let values = self.values.iter().zip(&earlier.values).map(difference).collect();
         let lateness = self.lateness.zip(earlier.lateness).map(|(now, then)| now.since(then));
         let late_rows = difference((&self.late_rows, &earlier.late_rows));
-        Self { values, late_rows, elapsed_ns: self.elapsed_ns - earlier.elapsed_ns, lateness }
+        let nand = self.nand.iter().zip(&earlier.nand).map(difference).collect();
+        Self { values, nand, late_rows, elapsed_ns: self.elapsed_ns - earlier.elapsed_ns, lateness }
     }
 }
 
@@ -66,11 +74,26 @@ impl Device {
             .chain(controllers.clone().map(|controller| PortCounter::LateRows.offset(controller)))
             .collect();
         let mut values = self.load(&offsets)?;
+        let channels = controllers.clone().filter(|_| self.flash_geometry().is_some());
+        let of_channel =
+            |channel| NandCounter::ALL.iter().map(move |counter| counter.offset(channel));
         Ok(Counters {
+            nand: self.load(&channels.flat_map(of_channel).collect::<Vec<_>>())?,
             late_rows: values.drain(offsets.len() - controllers.len()..).sum(),
             values,
             elapsed_ns: self.now_ns(),
             lateness: self.backend.lateness(),
         })
     }
+}
+
+/// A counter's name in reports: `ReadBytes` becomes `read_bytes`.
+#[doc(hidden)]
+pub fn counter_key(counter: impl std::fmt::Debug) -> String {
+    let mut key = String::new();
+    for letter in format!("{counter:?}").chars() {
+        key.extend((letter.is_uppercase() && !key.is_empty()).then_some('_'));
+        key.push(letter.to_ascii_lowercase());
+    }
+    key
 }

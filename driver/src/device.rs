@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use moneta_abi::media::Wear;
 use moneta_abi::registers::{self, Register, channel_probe, channel_setup, geometry, id};
-use moneta_abi::{ChannelId, Command, Tag, memory};
+use moneta_abi::{ChannelId, Command, Tag, memory, nand};
 
 use crate::back_off::BackOff;
 use crate::channel::{Channel, Done, Doorbells, Usage};
@@ -54,6 +54,28 @@ pub struct Geometry {
 
 fn reference_hz() -> u64 {
     moneta_abi::CLOCK_HZ
+}
+
+/// Only a device with no capacity is asked for its flash, so a start on PCM takes no longer for it.
+fn flash_geometry(
+    backend: &mut dyn Backend,
+    geometry: Geometry,
+    media: &Media,
+) -> Result<Option<nand::Geometry>> {
+    let mut ask = || {
+        backend
+            .load(&[registers::NAND_GEOMETRY.offset])
+            .map_err(|error| Error::Stopped(error.to_string()))
+    };
+    let word = if geometry.capacity == 0 { ask()?[0] } else { 0 };
+    match (word, media.as_nand()) {
+        (0, None) => Ok(None),
+        (0, Some(_)) => Err(Error::WrongMedia { device: "PCM", media: media.name().into() }),
+        (_, None) => Err(Error::WrongMedia { device: "NAND flash", media: media.name().into() }),
+        (_, Some(_)) => nand::Geometry::decode(geometry.controllers as u32, word)
+            .map(Some)
+            .map_err(|error| Error::Stopped(format!("its flash is not possible: {error}"))),
+    }
 }
 
 pub struct OpenChannel {
@@ -112,6 +134,7 @@ pub struct Wait {
 pub struct Device {
     pub(crate) backend: Box<dyn Backend>,
     geometry: Geometry,
+    flash: Option<nand::Geometry>,
     media: Media,
     pub(crate) channels: BTreeMap<ChannelId, Channel>,
     pub(crate) permissions: Permissions,
@@ -152,9 +175,11 @@ impl Device {
             controllers: geometry::CONTROLLERS.get(sizes[0]) as usize,
             clock_hz: if sizes[2] == 0 { reference_hz() } else { sizes[2].min(1000) * 1_000_000 },
         };
+        let flash = flash_geometry(&mut *backend, geometry, media)?;
         let mut device = Self {
             backend,
             geometry,
+            flash,
             media: media.clone(),
             channels: BTreeMap::new(),
             permissions: Permissions::new(geometry.nodes),
@@ -191,6 +216,11 @@ impl Device {
         self.geometry
     }
 
+    /// `None` unless the media is NAND.
+    pub fn flash_geometry(&self) -> Option<nand::Geometry> {
+        self.flash
+    }
+
     pub fn media(&self) -> &Media {
         &self.media
     }
@@ -215,6 +245,11 @@ impl Device {
         self.backend.wear()
     }
 
+    /// As [`Backend::block_states`]. It costs the device no time, so figures that use it do not disturb a load.
+    pub fn block_states(&mut self) -> Option<Vec<nand::BlockState>> {
+        self.backend.block_states()
+    }
+
     /// Why the device can no longer be used, if it cannot.
     pub fn stopped(&self) -> Option<&str> {
         self.stopped.as_deref()
@@ -224,6 +259,11 @@ impl Device {
     pub fn set_media(&mut self, media: &Media) {
         for (register, value) in media.settings(self.geometry.clock_hz) {
             self.store(register, value);
+        }
+        for (offset, value) in
+            media.as_nand().into_iter().flat_map(|it| it.settings(self.geometry.clock_hz))
+        {
+            self.backend.store(offset, value);
         }
         self.media = media.clone();
         self.advise_sizes();

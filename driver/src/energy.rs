@@ -1,6 +1,7 @@
-//! Energy, from the counters and the power model in table 3.2 of Caulfield's dissertation.
+//! Energy, from the counters and the power model in table 3.2 of Caulfield's dissertation. Flash has a
+//! figure for each operation.
 
-use moneta_abi::counters::{ControllerCounter, Counter};
+use moneta_abi::counters::{ControllerCounter, Counter, NandCounter};
 
 use crate::{Counters, Geometry, Media};
 
@@ -41,6 +42,19 @@ impl Energy {
             joules(&DATA_PATH_WATTS, (read + written) as f64 / PEAK_BYTES_PER_SECOND)
                 + controllers.map(|busy| joules(&CONTROLLER_WATTS, seconds(busy))).sum::<f64>();
 
+        let flash_joules = media.as_nand().and_then(|spec| spec.energy).map(|energy| {
+            let costs = [
+                (NandCounter::PageReads, energy.read_uj),
+                (NandCounter::PagePrograms, energy.program_uj),
+                (NandCounter::BlockErases, energy.erase_uj),
+            ];
+            costs
+                .iter()
+                .map(|&(counter, uj)| {
+                    counters.each_channel(counter).sum::<u64>() as f64 * uj * 1e-6
+                })
+                .sum()
+        });
         let memory_joules = media.energy().map(|energy| {
             let costs = [
                 (
@@ -60,6 +74,6 @@ impl Energy {
                 .sum();
             active + energy.background_mw_per_gb * 1e-3 * (geometry.capacity as f64 / 1e9) * elapsed
         });
-        Self { memory_joules, logic_joules }
+        Self { memory_joules: memory_joules.or(flash_joules), logic_joules }
     }
 }

@@ -23,4 +23,8 @@ pub enum Error {
         "the device ignores this host's 64-bit stores, which most likely reach it as two 32-bit halves. Use a host whose PCIe controller keeps them whole"
     )]
     SplitStores,
+    #[error(
+        "the device has controllers for {device}, which cannot emulate {media:?}. Give --media of that kind"
+    )]
+    WrongMedia { device: &'static str, media: String },
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use moneta_abi::registers::{self, CHANNEL_STATUS, ERROR_QUEUE, INTERRUPT_CAUSE, TAG_STATUS};
 use moneta_abi::registers::{error_queue, interrupt_cause};
-use moneta_abi::{ChannelId, Status, Tag, memory};
+use moneta_abi::{ChannelId, Status, Tag, memory, status_word};
 
 use crate::{Device, Result};
 
@@ -42,7 +42,9 @@ impl Device {
                     if let Some((channel, tag)) =
                         channel.zip(Tag::new(error_queue::TAG.get(error) as usize))
                     {
-                        self.post_status(channel, tag, error_queue::STATUS.get(error));
+                        let word = status_word::STATUS.put(error_queue::STATUS.get(error))
+                            | status_word::REASON.put(error_queue::REASON.get(error));
+                        self.post_status(channel, tag, word);
                     }
                 }
                 if errors.contains(&0) {

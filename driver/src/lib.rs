@@ -26,7 +26,7 @@ mod watchdog;
 
 pub use backend::{Backend, BackendError, Clock, Progress};
 pub use channel::{Done, Doorbells, Latencies, Usage};
-pub use counters::Counters;
+pub use counters::{Counters, counter_key};
 pub use device::{Device, Geometry, OpenChannel, Supervision, Supervisor, Wait};
 pub use energy::Energy;
 pub use error::{Error, Result};

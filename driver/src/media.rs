@@ -2,8 +2,10 @@
 
 use std::ops::RangeInclusive;
 
+use moneta_abi::Tag;
 use moneta_abi::command::MAX_LENGTH;
 use moneta_abi::media::{LINE_BYTES, WORD_BYTES};
+use moneta_abi::nand::{MAX_DIES, Spec};
 use moneta_abi::registers::{self, Access, Register};
 use serde::{Deserialize, Serialize};
 
@@ -45,6 +47,8 @@ pub struct Media {
     row_bytes: u64,
     selective_writes: bool,
     energy: Option<ArrayEnergy>,
+    #[serde(skip)]
+    nand: Option<Box<Spec>>,
 }
 
 impl Default for Media {
@@ -70,6 +74,7 @@ impl Media {
             row_bytes: LINE_BYTES,
             selective_writes: true,
             energy: None,
+            nand: None,
         }
     }
 
@@ -81,6 +86,22 @@ impl Media {
             }
         }
         Ok(Self::unchecked(name, read_ns, write_ns))
+    }
+
+    /// NAND flash. A device takes only the timing from this, and has the rest from its image.
+    pub fn nand(name: &str, spec: Spec) -> Self {
+        let longest = |times: [u32; _]| times.into_iter().max().map_or(0.0, f64::from);
+        let Spec { geometry, timing, .. } = spec;
+        let transfer_ns = spec.bus_ns(geometry.page_bytes.into());
+        let write_ns = longest(timing.program_ns).max(timing.erase_ns.into());
+        let timed =
+            Self::unchecked(name, longest(timing.read_ns) + transfer_ns, write_ns + transfer_ns);
+        Self { nand: Some(Box::new(spec)), ..timed }
+    }
+
+    /// `None` for media that is addressed by the byte.
+    pub fn as_nand(&self) -> Option<&Spec> {
+        self.nand.as_deref()
     }
 
     /// Media with no latency.
@@ -144,6 +165,12 @@ impl Media {
 
     /// A bound on the longest request's time: all its rows in one bank, and a byte a nanosecond.
     pub(crate) fn longest_request_ns(&self) -> u64 {
+        if self.nand.is_some() {
+            // Reads may suspend it for as long again. A read on every tag may go first, and each of those
+            // may wait for the bus behind every other die.
+            let reads = (Tag::COUNT * MAX_DIES) as u64;
+            return MAX_LENGTH + 2 * self.line_ns() + reads * self.read_ns as u64;
+        }
         MAX_LENGTH + MAX_LENGTH / LINE_BYTES * self.line_ns()
     }
 

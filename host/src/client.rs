@@ -1,11 +1,13 @@
 //! Reaching the daemon that serves a directory.
 
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use moneta_flash::FlashStats;
 use moneta_fs::Stats;
-use moneta_userlib::internal::{Connection, Daemon};
+use moneta_userlib::internal::{Connection, Daemon, flash_stats};
 use rustix::fs::{Mode, OFlags};
 
 pub fn daemon_of(dir: &Path) -> Option<Daemon> {
@@ -29,4 +31,15 @@ pub fn fetch(connection: &Connection) -> Result<Stats> {
     Ok(serde_json::from_slice(
         &connection.stats().context("the daemon gave no figures; it or its device has stopped")?,
     )?)
+}
+
+/// Flash is served at a socket, and not on a directory.
+pub fn is_socket(path: &Path) -> bool {
+    path.metadata().is_ok_and(|about| about.file_type().is_socket())
+}
+
+pub fn fetch_flash(socket: &Path) -> Result<FlashStats> {
+    let unserved =
+        || format!("no `moneta flash serve` of this user answers at {}", socket.display());
+    Ok(serde_json::from_slice(&flash_stats(socket).with_context(unserved)?)?)
 }

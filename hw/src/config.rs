@@ -19,6 +19,8 @@ pub struct Config {
     pub banks: usize,
     /// With an Ethernet port, for a cluster.
     pub network: bool,
+    /// With controllers for NAND flash in place of those for PCM. It cannot have a network too.
+    pub nand: bool,
     /// The clock that it will be given. It only tells the driver, which turns times into cycles.
     pub clock_mhz: usize,
     /// With outputs that show each request's way through the stages, for a simulator's traces.
@@ -39,6 +41,7 @@ impl Default for Config {
             controllers: 8,
             banks: 4,
             network: false,
+            nand: false,
             probes: false,
             gated: false,
             clock_mhz: (moneta_abi::CLOCK_HZ / 1_000_000) as usize,
@@ -47,6 +50,10 @@ impl Default for Config {
 }
 
 impl Config {
+    pub(crate) fn nand_controllers(&self) -> usize {
+        if self.nand { self.controllers } else { 0 }
+    }
+
     pub(crate) fn validate(&self) -> Result<(), ElaborationError> {
         let powers_of_two = [
             ("channels", self.channels, ChannelId::LIMIT),
@@ -65,6 +72,9 @@ impl Config {
         }
         if !(1..=1000).contains(&self.clock_mhz) {
             return Err(ElaborationError::Clock(self.clock_mhz));
+        }
+        if self.nand && self.network {
+            return Err(ElaborationError::Wiring("a cluster is made of PCM, so a core for NAND has no network. Leave out one of the two".into()));
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! The gateware. Each folder is a stage of the pipeline, and [`top`] wires them together:
 //!
 //! ```text
-//! pcie ► channels ► protection ► scheduler ► ring ► pcm ► memory ports
+//! pcie ► channels ► protection ► scheduler ► ring ► pcm or nand ► memory ports
 //!   ▲                             │   ▲
 //!   └────────── completion ◄──────┘   └──► network ◄► Ethernet
 //! ```
@@ -20,6 +20,7 @@ mod controller;
 mod emit;
 mod hdl;
 mod messages;
+mod nand;
 mod network;
 mod parts;
 mod pcie;

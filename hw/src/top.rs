@@ -3,13 +3,14 @@
 use crate::channels::Channels;
 use crate::completion::Completion;
 use crate::controller::{PortRequest, PortResponse};
+use crate::nand;
 use crate::network::{Beat, Network, RxFrame, Station};
 use crate::pcie::*;
 use crate::pcm::Controller;
 use crate::prelude::*;
 use crate::protection::Protection;
 use crate::registers::{Registers, Resetter, Sizer, Statistics};
-use crate::ring::{Flit, Ring};
+use crate::ring::{Flit, FlitKind, Ring};
 use crate::scheduler::{Admitted, Scheduler, Transfer};
 
 block! {
@@ -35,6 +36,9 @@ block! {
         /// Another node asks for the media's completed writes to be made stable.
         pub flush_valid: Vec<Signal<Out, bool>> = several(config.network.into()),
         pub flush_ready: Vec<Signal<In, bool>> = several(config.network.into()),
+        /// A core for NAND has one of each of these, and ignores `media_lines`.
+        pub nand_geometry: Vec<Signal<In, nand::Geometry>> = several(config.nand.into()),
+        pub nand_aging: Vec<Signal<In, nand::Aging>> = several(config.nand.into()),
         /// While this is low, nothing happens until a packet arrives.
         pub busy: Signal<Out, bool>,
         /// A core with probes has one of each: a store arrives, a request gets its physical tag, its
@@ -49,6 +53,8 @@ block! {
         pub probe_write_sent: Vec<Notify<PhysicalTag>> = several(config.probes.into()),
         pub probe_finished: Vec<Notify<Finished>> = several(config.probes.into()),
         pub probe_reported: Vec<Notify<Completed>> = several(config.probes.into()),
+        /// With NAND, also one of these for each controller.
+        pub probe_flash: Vec<Notify<nand::Milestone>> = several(usize::from(config.probes) * config.nand_controllers()),
 
         resetter: Resetter = Resetter::new(),
         sizer: Sizer = Sizer::new(),
@@ -62,13 +68,16 @@ block! {
         protection: Protection = Protection::new(config),
         scheduler: Scheduler = Scheduler::new(config),
         ring: Ring = Ring::new(config),
-        pcm: Vec<Controller> = (0..config.controllers).map(|i| Controller::new(config, i)).collect(),
+        pcm: Vec<Controller> = (config.nand_controllers()..config.controllers).map(|i| Controller::new(config, i)).collect(),
+        flash: Vec<nand::Front> = config.nand.then(|| nand::Front::new(config)).into_iter().collect(),
+        flits: Vec<Merge<Flit>> = config.nand.then(|| Merge::new(2)).into_iter().collect(),
+        nand_channels: Vec<nand::Controller> = (0..config.nand_controllers()).map(|i| nand::Controller::new(config, i)).collect(),
         network: Vec<Network> = config.network.then(|| Network::new(config)).into_iter().collect(),
         ends: Merge<Finished> = Merge::new(3),
         completion: Completion = Completion::new(config),
 
-        /// One if there is no network. A loop is the only way to choose between joins.
-        no_transfer: Vec<Constant<Transfer>> = (!config.network).then(|| Constant::new(Transfer::default())).into_iter().collect(),
+        /// One if there is neither a network nor NAND. A loop is the only way to choose between joins.
+        no_transfer: Vec<Constant<Transfer>> = (!config.network && !config.nand).then(|| Constant::new(Transfer::default())).into_iter().collect(),
         held_link: DFF<Link>,
         /// These gather signals from all over the chip.
         ended: Delay<Finished>,
@@ -148,7 +157,9 @@ impl Logic for Core {
         // Requests, and their data.
         Source::<TaggedCommand>::join(&mut self.channels.request, &mut self.protection.unchecked);
         Source::<TableWord>::join(&mut self.scheduler.batch, &mut self.protection.batch);
-        Source::<Flit>::join(&mut self.scheduler.to_ring, &mut self.ring.from_scheduler);
+        for _without_nand in self.flash.len()..1 {
+            Source::<Flit>::join(&mut self.scheduler.to_ring, &mut self.ring.from_scheduler);
+        }
         Notify::<Flit>::join(&mut self.ring.to_scheduler, &mut self.scheduler.from_ring);
 
         // Their ends.
@@ -185,6 +196,39 @@ impl Logic for Core {
             self.counted.next = self.counted.val() | self.pcm[i].counter_value.val();
         }
 
+        for i in 0..self.nand_channels.len() {
+            self.nand_channels[i].clock.next = self.clock.val();
+            self.nand_channels[i].reset.next = self.clear.val();
+            self.nand_channels[i].hard_reset.next = self.resetter.hard_reset.val();
+            self.nand_channels[i].settings.next = self.flash[0].channel_settings.val();
+            self.nand_channels[i].aging.next = self.flash[0].held_aging.val();
+            self.nand_channels[i].counter_offset.next = self.registers.query.item.val().offset;
+            Notify::<Flit>::join(
+                &mut self.ring.to_controller[i],
+                &mut self.nand_channels[i].from_ring,
+            );
+            Source::<Flit>::join(
+                &mut self.nand_channels[i].to_ring,
+                &mut self.ring.from_controller[i],
+            );
+            Source::<PortRequest>::link(
+                &mut self.memory_request[i],
+                &mut self.nand_channels[i].request,
+            );
+            Listen::<PortResponse>::link(
+                &mut self.memory_response[i],
+                &mut self.nand_channels[i].response,
+            );
+            self.ports_owe.next = self.ports_owe.val() || self.nand_channels[i].port_owes.val();
+            self.counted.next = self.counted.val() | self.nand_channels[i].counter_value.val();
+        }
+        for i in 0..self.probe_flash.len() {
+            Notify::<nand::Milestone>::link(
+                &mut self.probe_flash[i],
+                &mut self.nand_channels[i].milestone,
+            );
+        }
+
         self.resetter.ports_owe.next = self.ports_owe.val();
         self.counter.next = bit_cast::<64, COUNTER_BITS>(self.counted.val());
 
@@ -211,7 +255,51 @@ impl Logic for Core {
             self.scheduler.target_write.item.next = self.no_transfer[i].val();
         }
 
-        // With one, they pass through it.
+        // With NAND, requests leave the scheduler for its front, which has the pipelines move their data.
+        for i in 0..self.flash.len() {
+            self.flash[i].clock.next = self.clock.val();
+            self.flash[i].reset.next = self.clear.val();
+            self.flash[i].controllers.next = self.sizer.layout.val().controllers;
+            self.flash[i].geometry.next = self.nand_geometry[i].val();
+            self.flash[i].aging.next = self.nand_aging[i].val();
+            self.sizer.lines.next = 0.into();
+            // The front checks each range against its region, as the network would.
+            self.channels.clustered.next = true;
+            Notify::<Store>::join(&mut self.receiver.store, &mut self.registers.store);
+            Notify::<Store>::join(&mut self.receiver.store, &mut self.flash[i].store);
+            self.flash[i].offset.next = self.registers.query.item.val().offset;
+            self.counter.next = self.counter.val() | self.flash[i].value.val();
+
+            Source::<TaggedCommand>::join(&mut self.protection.checked, &mut self.flash[i].checked);
+            Source::<TaggedCommand>::join(&mut self.flash[i].routed, &mut self.scheduler.request);
+            Source::<Transfer>::join(
+                &mut self.scheduler.initiator_read,
+                &mut self.flash[i].admitted_read,
+            );
+            Source::<Transfer>::join(
+                &mut self.scheduler.initiator_write,
+                &mut self.flash[i].admitted_write,
+            );
+            self.scheduler.initiator_queued.next = false;
+            Source::<Transfer>::join(&mut self.flash[i].read, &mut self.scheduler.target_read);
+            Source::<Transfer>::join(&mut self.flash[i].write, &mut self.scheduler.target_write);
+            Source::<Channel>::join(&mut self.scheduler.issued, &mut self.flash[i].local_issued);
+            Source::<Channel>::join(&mut self.flash[i].issued, &mut self.channels.issued);
+            Source::<Finished>::join(&mut self.ends.leave, &mut self.flash[i].local_finished);
+            Source::<Finished>::join(&mut self.flash[i].finished, &mut self.channels.finished);
+            Source::<Flit>::join(&mut self.flash[i].to_ring, &mut self.flits[i].enter[0]);
+            Source::<Flit>::join(&mut self.scheduler.to_ring, &mut self.flits[i].enter[1]);
+            Source::<Flit>::join(&mut self.flits[i].leave, &mut self.ring.from_scheduler);
+            self.flash[i].from_ring.valid.next = self.ring.to_scheduler.valid.val()
+                && (self.ring.to_scheduler.item.val().kind == FlitKind::Message);
+            self.flash[i].from_ring.item.next = self.ring.to_scheduler.item.val();
+            Source::<Fetch>::join(&mut self.scheduler.fetch, &mut self.dma_read.fetch);
+            Source::<Payload>::join(&mut self.dma_read.words, &mut self.scheduler.fetched);
+            Source::<Delivery>::join(&mut self.scheduler.delivery, &mut self.dma_write.delivery);
+            Source::<Word>::join(&mut self.scheduler.delivered, &mut self.dma_write.words);
+        }
+
+        // With a network, they pass through that.
         for i in 0..self.network.len() {
             self.network[i].clock.next = self.clock.val();
             self.network[i].reset.next = self.clear.val();

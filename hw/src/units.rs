@@ -2,7 +2,9 @@
 
 use crate::emit::{Design, ElaborationError, design};
 use crate::prelude::*;
-use crate::{channels, completion, network, pcie, pcm, protection, registers, ring, scheduler};
+use crate::{
+    channels, completion, nand, network, pcie, pcm, protection, registers, ring, scheduler,
+};
 
 /// Every block that has a test bench, at the reference size.
 pub fn units() -> Result<Vec<Design>, ElaborationError> {
@@ -41,6 +43,8 @@ pub fn proof_units(config: &Config) -> Result<Vec<Design>, ElaborationError> {
         design("dma_write", pcie::DmaWrite::new(config)),
         design("completion", completion::Completion::new(config)),
         design("transmitter", pcie::Transmitter::new()),
+        design("nand_locator", nand::Locator::new()),
+        design("nand_engine", nand::Engine::new()),
     ]
     .into_iter()
     .collect()

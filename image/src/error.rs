@@ -18,6 +18,12 @@ pub enum ImageError {
     IsNode(PathBuf),
     #[error("{} is an array of its own, not a node of a cluster. Name another image for the node", .0.display())]
     IsNoNode(PathBuf),
+    #[error("{} holds NAND flash, and this needs an image of PCM. Serve flash with `moneta flash serve`", .0.display())]
+    IsFlash(PathBuf),
+    #[error("{} holds PCM, and this needs an image of flash. Make one with `moneta format --media slc`", .0.display())]
+    IsNoFlash(PathBuf),
+    #[error(transparent)]
+    Flash(moneta_abi::nand::SpecError),
     #[error("{} is not a regular file. Name a file for the image", .0.display())]
     NotAFile(PathBuf),
     #[error("{} is in use. Stop the moneta that has it open, or use the directory that it serves", .0.display())]

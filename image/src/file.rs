@@ -9,10 +9,15 @@ use crate::header;
 
 /// Whether a file starts as an image of any version does.
 pub fn is_image(path: &Path) -> bool {
-    let mut start = [0; header::MAGIC.len()];
-    path.is_file()
-        && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
-        && [header::MAGIC, header::NODE_MAGIC].contains(&start)
+    magic(path)
+        .is_some_and(|it| [header::MAGIC, header::NODE_MAGIC, header::NAND_MAGIC].contains(&it))
+}
+
+pub fn magic(path: &Path) -> Option<[u8; 8]> {
+    let mut start = [0; _];
+    let is_read =
+        path.is_file() && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok();
+    is_read.then_some(start)
 }
 
 /// Opens a regular file and keeps every other moneta away from it.

@@ -12,6 +12,8 @@ use crate::pcm::layout::file_bytes;
 pub const MAGIC: [u8; 8] = *b"MONETAIM";
 /// In its place in a node of a cluster, whose array is of no use alone.
 pub const NODE_MAGIC: [u8; 8] = *b"MONETAND";
+/// An image of flash, which has a header of its own.
+pub const NAND_MAGIC: [u8; 8] = *b"MONETAFL";
 pub const VERSION: u32 = 1;
 /// The magic, then the version, the controllers, the lines, and a CRC-32 of all before it.
 pub const BYTES: usize = 24;
@@ -65,6 +67,9 @@ pub fn decode(
         if encode(magic, Shape { controllers: controllers as usize, lines }).ends_with(&checksum.to_le_bytes()));
     let damaged = |what| ImageError::Damaged { path: path.to_owned(), what };
     match fields[..] {
+        _ if !is_known && header.starts_with(&NAND_MAGIC) => {
+            Err(ImageError::IsFlash(path.to_owned()))
+        }
         _ if magic != NODE_MAGIC && header.starts_with(&NODE_MAGIC) => {
             Err(ImageError::IsNode(path.to_owned()))
         }

@@ -1,12 +1,14 @@
 //! The image: a sparse file that holds what is behind an array's memory ports.
 //!
 //! `docs/formats.md` describes it. The contents are physical lines, so finding a byte of the array
-//! takes the wear-levelling state too: [`Image::read_array`] does that without a device.
+//! takes the wear-levelling state too: [`Image::read_array`] does that without a device. An image of
+//! flash is a [`NandImage`].
 
 mod error;
 mod file;
 mod header;
 pub mod history;
+mod nand;
 mod pcm;
 mod storage;
 
@@ -19,6 +21,7 @@ use moneta_abi::media::Shape;
 pub use error::ImageError;
 pub use file::{is_image, lock};
 pub use header::{MAX_BYTES, MIN_BYTES, shape_for};
+pub use nand::{Correction, EraseStart, NandFindings, NandImage};
 pub use pcm::LineFlusher;
 
 use error::io_error;

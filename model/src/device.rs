@@ -9,21 +9,25 @@ use std::sync::atomic::fence;
 use moneta_abi::command::Control;
 use moneta_abi::counters::Counter;
 use moneta_abi::link::{TICKS_PER_CYCLE, TICKS_PER_NS, Ticks};
+use moneta_abi::media::Shape;
 use moneta_abi::registers::{self, PAGE_BYTES, channel_probe, channel_setup, geometry, id};
 use moneta_abi::{ChannelId, Command, Completion, Status, Tag, memory, table};
 use moneta_driver::{BackendError, ChannelMemory, Lateness, Progress};
-use moneta_image::{Image, ImageError};
+use moneta_image::{Image, ImageError, NandImage};
 
 use crate::media::{MediaModel, PhysicalLine};
+use crate::nand::Flash;
 use crate::pcm::Pcm;
 use crate::queues::{Core, Event, PHYSICAL_TAGS, READS, TaggedCommand, WRITES};
-use crate::request::{Action, Bounds, Segment, decode};
+use crate::request::{Action, Bounds, Role, Segment, decode};
 use crate::timing::{TO_BANK, Timing};
 
 pub struct Device {
     pub core: Core,
     pub media: Box<dyn MediaModel>,
     pub has_media: bool,
+    /// In place of `media`.
+    pub flash: Option<Flash>,
     pub is_clustered: bool,
     pub lateness: Lateness,
     mappings: HashMap<u64, Arc<ChannelMemory>>,
@@ -37,6 +41,7 @@ impl Device {
             core: Core::new(),
             media: Box::new(Pcm::new(image)?),
             has_media: true,
+            flash: None,
             is_clustered: false,
             lateness,
             mappings,
@@ -44,12 +49,20 @@ impl Device {
         })
     }
 
+    pub fn nand(image: NandImage) -> Result<Self, ImageError> {
+        let mut device = Self::new(Image::scratch(Shape { controllers: 1, lines: 1 })?)?;
+        device.has_media = false;
+        device.flash = Some(Flash::new(image));
+        device.core.shares_tags = true;
+        Ok(device)
+    }
+
     pub fn capacity(&self) -> u64 {
         if self.has_media { self.media.shape().capacity() } else { 0 }
     }
 
     pub fn bounds(&self) -> Bounds {
-        (!self.is_clustered).then(|| self.capacity())
+        (!self.is_clustered && self.flash.is_none()).then(|| self.capacity())
     }
 
     pub fn is_instant(&self) -> bool {
@@ -82,7 +95,8 @@ impl Device {
             return Ok(false);
         };
         let segment = Segment::of(command, tag, action, 0, shape);
-        let is_alone = core.events.is_empty() && page != 0 && core.channels[page].enabled;
+        let is_alone =
+            self.has_media && core.events.is_empty() && page != 0 && core.channels[page].enabled;
         if !(is_alone && segment.last && command.completion() == Some(Completion::Dma)) {
             return Ok(false);
         }
@@ -151,7 +165,9 @@ impl Device {
             let timing = Timing::new(self.core.timing.link());
             self.core = Core::new();
             self.core.timing = timing;
+            self.core.shares_tags = self.flash.is_some();
             self.media.reset();
+            self.flash.iter_mut().for_each(Flash::reset);
         } else if offset == registers::CHANNEL_SETUP.offset {
             let channel = &mut self.core.channels[named];
             channel.enabled = channel_setup::ENABLE.get(value) == 1;
@@ -165,13 +181,16 @@ impl Device {
                 channel_probe::CHANNEL.put(named as u64) | channel_probe::IDLE.put(idle.into());
         } else {
             self.core.settings.store(offset, value);
+            self.flash.iter_mut().for_each(|flash| flash.store(offset, value));
         }
     }
 
     pub fn load(&mut self, now: Ticks, offset: u64) -> u64 {
         let (page, offset) =
             ((offset / PAGE_BYTES) as usize % ChannelId::LIMIT, offset % PAGE_BYTES);
-        let controllers = if self.has_media { self.media.shape().controllers } else { 0 };
+        let channels =
+            self.flash.as_ref().map_or(0, |flash| flash.image.spec().geometry.channels as usize);
+        let controllers = if self.has_media { self.media.shape().controllers } else { channels };
         let (capacity, core) = (self.capacity(), &mut self.core);
         let sizes = geometry::CHANNELS.put(ChannelId::LIMIT as u64)
             | geometry::NODES.put(table::MAX_NODES as u64)
@@ -196,6 +215,7 @@ impl Device {
             let own = own.into_iter().find_map(|(at, value)| (at == offset).then_some(value));
             own.or(core.settings.load(offset))
                 .or(core.counters.load(offset))
+                .or_else(|| self.flash.as_ref()?.load(offset))
                 .or_else(|| core.interrupts.load(offset))
         };
         (page == 0).then(in_page_zero).flatten().unwrap_or(0)
@@ -231,11 +251,21 @@ impl Device {
                 core.serve(time, channel, bounds);
             }
             Event::Admit(index) => {
-                route(core.request(index));
+                let request = core.request(index);
+                route(request);
+                if self.flash.is_some() && !matches!(request.outcome, Ok(Action::Control(_))) {
+                    request.role = Role::Initiator;
+                }
                 core.unadmitted.push_back(index);
             }
             Event::Issue(direction) => self.issue(time, direction)?,
             Event::Send => self.send(time),
+            Event::FlashArrival(index) => {
+                self.flash.iter_mut().for_each(|it| it.arrive(time, index, core))
+            }
+            Event::FlashStep(channel) => {
+                self.flash.iter_mut().try_for_each(|it| it.step(time, channel, core))?
+            }
             Event::End(index) => {
                 let channel = core.end(time, index)?;
                 core.serve(time, channel, bounds);
@@ -245,6 +275,7 @@ impl Device {
             }
         }
         self.core.admit(time);
+        self.flash.iter_mut().for_each(|flash| flash.take_admitted(time, &mut self.core));
         Ok(true)
     }
 

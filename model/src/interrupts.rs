@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use moneta_abi::registers::{
     CHANNEL_STATUS, ERROR_QUEUE, INTERRUPT_CAUSE, error_queue, interrupt_cause,
 };
-use moneta_abi::{ChannelId, Status, Tag};
+use moneta_abi::{ChannelId, Status, Tag, status_word};
 
 pub struct Interrupts {
     tags: Vec<u64>,
@@ -26,14 +26,15 @@ impl Interrupts {
         }
     }
 
-    /// Records a completion, and returns whether it raises an interrupt.
-    pub fn post(&mut self, channel: usize, tag: Tag, status: Status) -> bool {
-        if status == Status::Ok {
+    /// Records a completion's status word, and returns whether it raises an interrupt.
+    pub fn post(&mut self, channel: usize, tag: Tag, word: u64) -> bool {
+        if word == Status::Ok as u64 {
             self.tags[channel] |= tag.bit();
             self.channels[channel / 64] |= 1 << (channel % 64);
         } else {
             self.errors.push_back(
-                error_queue::STATUS.put(status as u64)
+                error_queue::STATUS.put(status_word::STATUS.get(word))
+                    | error_queue::REASON.put(status_word::REASON.get(word))
                     | error_queue::TAG.put(tag.index() as u64)
                     | error_queue::CHANNEL.put(channel as u64),
             );

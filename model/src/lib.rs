@@ -4,6 +4,7 @@
 mod device;
 mod interrupts;
 mod media;
+mod nand;
 mod network;
 mod pcm;
 mod queues;
@@ -18,8 +19,9 @@ use std::time::Instant;
 
 use moneta_abi::link::{TICKS_PER_NS, Ticks};
 use moneta_abi::media::Wear;
+use moneta_abi::nand::BlockState;
 use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Lateness, Link, Progress};
-use moneta_image::Image;
+use moneta_image::{Image, NandImage};
 
 use device::Device;
 
@@ -45,6 +47,21 @@ impl Model {
     /// computes, whatever the host can keep up with.
     pub fn computing(image: Image) -> Result<Self, BackendError> {
         Ok(Self { device: Device::new(image)?, time: Time::Computed(0), failure: None })
+    }
+
+    /// As `new`, with NAND controllers.
+    pub fn nand(image: NandImage) -> Result<Self, BackendError> {
+        Ok(Self { device: Device::nand(image)?, time: Time::Wall(Instant::now()), failure: None })
+    }
+
+    /// As `computing`, with NAND controllers.
+    pub fn computing_nand(image: NandImage) -> Result<Self, BackendError> {
+        Ok(Self { time: Time::Computed(0), ..Self::nand(image)? })
+    }
+
+    /// Cuts the power of a device with NAND, whatever it is doing.
+    pub fn into_flash(self) -> Option<NandImage> {
+        self.device.flash.map(|flash| flash.image)
     }
 
     /// Puts it behind another link than the reference one.
@@ -138,6 +155,7 @@ impl Backend for Model {
     }
 
     fn flush(&mut self) -> Result<(), BackendError> {
+        self.device.flash.iter_mut().try_for_each(|flash| flash.image.flush())?;
         Ok(self.device.media.flush()?)
     }
 
@@ -150,7 +168,11 @@ impl Backend for Model {
     }
 
     fn wear(&self) -> Option<Wear> {
-        self.device.media.wear()
+        self.device.media.wear().filter(|_| self.device.flash.is_none())
+    }
+
+    fn block_states(&mut self) -> Option<Vec<BlockState>> {
+        self.device.flash.as_mut()?.image.states().ok()
     }
 
     fn link(&self) -> Option<Link> {

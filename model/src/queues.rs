@@ -10,6 +10,8 @@ use moneta_abi::command::Control;
 use moneta_abi::counters::Counter;
 use moneta_abi::link::Ticks;
 use moneta_abi::media::LARGE_REQUESTS;
+use moneta_abi::nand::Outcome;
+use moneta_abi::widths::TAG_SHARE_SHIFT;
 use moneta_abi::{
     BLOCK_BYTES, ChannelId, Command, Completion, Operation, Status, Tag, memory, table,
 };
@@ -42,6 +44,10 @@ pub enum Event {
     Send,
     /// The host can see a request's status.
     End(Index),
+    /// A request has reached its NAND controller.
+    FlashArrival(Index),
+    /// A NAND controller may have something to do.
+    FlashStep(u32),
 }
 
 #[derive(Clone, Default)]
@@ -75,6 +81,8 @@ pub struct TaggedCommand {
     pub role: Role,
     /// One of its fragments could not be served.
     pub has_failed: bool,
+    /// How the flash has ended it.
+    pub flash_outcome: Option<Outcome>,
 }
 
 impl TaggedCommand {
@@ -109,6 +117,8 @@ pub struct Core {
     turns: VecDeque<usize>,
     requests: [Option<TaggedCommand>; PHYSICAL_TAGS],
     tags_in_use: u64,
+    /// On NAND, a busy channel must leave some tags free.
+    pub shares_tags: bool,
     pub unadmitted: VecDeque<Index>,
     pub pipelines: [Pipeline; 2],
     /// Each direction's remote requests that have fragments still to be cut.
@@ -135,6 +145,7 @@ impl Core {
             turns: VecDeque::new(),
             requests: [None; _],
             tags_in_use: 0,
+            shares_tags: false,
             unadmitted: VecDeque::new(),
             pipelines: Default::default(),
             initiator: Default::default(),
@@ -190,6 +201,7 @@ impl Core {
                 done: 0,
                 role: Role::Local,
                 has_failed: false,
+                flash_outcome: None,
             };
             (state.arrived, state.has_turn) = (state.arrived - 1, false);
             (state.running, state.quota_used) =
@@ -236,6 +248,8 @@ impl Core {
         };
         let can_start = state.arrived > 0
             && state.quota_used < QUOTA
+            && !(self.shares_tags
+                && state.running > self.tags_in_use.count_zeros() << TAG_SHARE_SHIFT)
             && (state.running == 0 || !is_barrier(state.waiting[0].1));
         if can_start && !std::mem::replace(&mut state.has_turn, true) {
             self.turns.push_back(channel);
@@ -349,14 +363,15 @@ impl Core {
     pub fn end(&mut self, now: Ticks, index: Index) -> Result<usize, &'static str> {
         let request = self.requests[index].take().expect("a request ends once");
         let ran = if request.has_failed { Status::DmaError } else { Status::Ok };
-        let (state, status) =
-            (&mut self.channels[request.channel], request.outcome.err().unwrap_or(ran));
+        let outcome =
+            request.flash_outcome.unwrap_or(Outcome::Failed(request.outcome.err().unwrap_or(ran)));
+        let (state, status) = (&mut self.channels[request.channel], outcome.status());
         if matches!(request.command.completion(), Some(Completion::Forward | Completion::Sleep)) {
-            let raises = self.interrupts.post(request.channel, request.tag, status);
+            let raises = self.interrupts.post(request.channel, request.tag, outcome.encode());
             self.counters.add(Counter::Interrupts, raises.into());
             self.progress.interrupt |= raises;
         } else {
-            state.memory()?.word(memory::status(request.tag)).store(status as u64, SeqCst);
+            state.memory()?.word(memory::status(request.tag)).store(outcome.encode(), SeqCst);
             self.progress.statuses = true;
         }
 
@@ -367,6 +382,7 @@ impl Core {
         match status {
             Status::Ok => {}
             Status::Miss => self.counters.add(Counter::Misses, 1),
+            Status::DmaError if request.flash_outcome.is_some() => {}
             Status::DmaError => self.counters.add(Counter::DmaErrors, 1),
             Status::Denied => self.counters.add(Counter::Denials, 1),
             _ => self.counters.add(Counter::Rejections, 1),

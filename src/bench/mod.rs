@@ -3,14 +3,18 @@ mod host;
 mod report;
 mod support;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use moneta_abi::Completion;
 use moneta_abi::media::MAX_CONTROLLERS;
+use moneta_abi::nand::Spec;
 use moneta_bench::apps::Step;
 use moneta_bench::host::Probe;
-use moneta_bench::{Job, Pattern, Placement, Plan, Spread, Workload};
+use moneta_bench::{
+    FlashOptions, FlashPlan, Job, Pattern, Placement, Plan, Report, Spread, Workload,
+};
 
 use crate::device::DeviceOptions;
+use crate::format::DEFAULT_BYTES;
 use moneta_config::{parse_chance, parse_choice, parse_count, parse_size};
 
 /// Measure the device alone, on a scratch image, and verify the data
@@ -23,9 +27,9 @@ pub struct Arguments {
     /// randread, randwrite, randrw (half and half), read or write
     #[arg(long, value_name = "PATTERN", required = true)]
     rw: Option<Pattern>,
-    /// Bytes in each request, up to 1M
-    #[arg(long, value_name = "SIZE", default_value = "4k", value_parser = parse_size)]
-    bs: u64,
+    /// Bytes in each request, up to 1M. On flash, a page or part of one [default: 4k, or a page]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    bs: Option<u64>,
     /// Requests that each channel keeps in flight: up to 64, and as many as fit in its 1 MiB buffer
     #[arg(long, value_name = "N", default_value_t = 1)]
     iodepth: usize,
@@ -47,12 +51,18 @@ pub struct Arguments {
     /// How requests complete: dma, or by interrupt with forward or sleep
     #[arg(long, value_name = "MODE", default_value = "dma", value_parser = parse_completion)]
     completion: Completion,
-    /// The scratch array's capacity, if the load needs less
-    #[arg(long, default_value = "1G", value_parser = parse_size)]
-    size: u64,
-    /// Memory controllers to stripe the array over, from 1 to 8
-    #[arg(long, value_name = "N", default_value_t = MAX_CONTROLLERS)]
-    controllers: usize,
+    /// The scratch array's capacity, if the load needs less [default: 1G]
+    #[arg(long, value_parser = parse_size)]
+    size: Option<u64>,
+    /// Memory controllers to stripe PCM over, from 1 to 8 [default: 8]
+    #[arg(long, value_name = "N")]
+    controllers: Option<usize>,
+    /// On flash, erase each block before its first program, as a used device must
+    #[arg(long)]
+    erase: bool,
+    /// On flash, start with blocks that have had this many erases
+    #[arg(long, value_name = "N", value_parser = parse_count::<u32>)]
+    wear: Option<u32>,
     /// Seeds the choice of addresses
     #[arg(long, value_name = "N", default_value_t = 1)]
     randseed: u64,
@@ -134,18 +144,55 @@ pub fn main(arguments: &Arguments) -> Result<()> {
 }
 
 fn device_alone(arguments: &Arguments) -> Result<()> {
-    let &Arguments { rw, bs, iodepth, channels, .. } = arguments;
+    let media = arguments.device.media.as_ref();
+    let report = match media.and_then(|media| Some((media.name(), media.as_nand()?))) {
+        Some((name, spec)) => on_flash(arguments, name, spec)?,
+        None => on_pcm(arguments)?,
+    };
+    support::print(&report, arguments.json)
+}
+
+fn workload(arguments: &Arguments, bs: u64, usual_ops: u64) -> Workload {
+    let &Arguments { rw, iodepth, channels, .. } = arguments;
     let rw = rw.expect("clap requires it without a subcommand");
-    // A few seconds of simulation, whatever the size.
-    let ops = arguments.ops.unwrap_or(
-        (2000 * 4096 / bs.max(4096)).max(16)
-            * arguments.nodes.map_or(1, |nodes| nodes.clamp(2, 16) as u64 / 2),
-    );
-    let mut workload = Workload::new(Job { rw, bs, iodepth, channels }, ops);
+    let mut workload =
+        Workload::new(Job { rw, bs, iodepth, channels }, arguments.ops.unwrap_or(usual_ops));
     workload.jobs.extend(&arguments.beside);
     (workload.extents, workload.adjacent) = (arguments.extents, arguments.adjacent);
     (workload.completion, workload.seed) = (arguments.completion, arguments.randseed);
+    workload
+}
 
+fn on_flash(arguments: &Arguments, name: &str, spec: &Spec) -> Result<Report> {
+    if arguments.nodes.is_some() {
+        arguments.device.refuse_flash("a cluster")?;
+    }
+    ensure!(
+        arguments.controllers.is_none() && arguments.extents.is_none() && !arguments.adjacent,
+        "--controllers, --extents and --adjacent are for PCM. Leave them out, and set channels in a NAND file"
+    );
+    let bs = arguments.bs.unwrap_or(spec.geometry.page_bytes.into());
+    let may_grow = spec.geometry.blocks == 0;
+    let spec = moneta_config::sized_flash(spec, arguments.size, DEFAULT_BYTES)
+        .map_err(anyhow::Error::msg)?;
+    let mut options = FlashOptions::default();
+    (options.erases, options.wear) = (arguments.erase, arguments.wear.unwrap_or(0));
+    // Both are whole rounds of the presets' dies, and of the pages of their cells.
+    let workload = workload(arguments, bs, if bs <= 4096 { 1920 } else { 960 });
+    let plan = FlashPlan::new(workload, name, spec, may_grow, options)?;
+    Ok(plan.run(&mut arguments.device.start_flash(plan.image()?)?)?)
+}
+
+fn on_pcm(arguments: &Arguments) -> Result<Report> {
+    ensure!(
+        !arguments.erase && arguments.wear.is_none(),
+        "--erase and --wear are for flash. Give --media slc, mlc or tlc"
+    );
+    let bs = arguments.bs.unwrap_or(4096);
+    // A few seconds of simulation, whatever the size.
+    let ops = (2000 * 4096 / bs.max(4096)).max(16)
+        * arguments.nodes.map_or(1, |nodes| nodes.clamp(2, 16) as u64 / 2);
+    let mut workload = workload(arguments, bs, ops);
     workload.spread = arguments.nodes.map(|nodes| {
         let mut spread = Spread::new(nodes, arguments.placement.unwrap_or(Placement::Uniform));
         (spread.mirror, spread.mtu) = (arguments.mirror, arguments.mtu.unwrap_or(spread.mtu));
@@ -153,9 +200,10 @@ fn device_alone(arguments: &Arguments) -> Result<()> {
         spread
     });
 
-    let (plan, &Arguments { size, controllers, ref device, .. }) =
-        (Plan::new(workload)?, arguments);
-    let report = if arguments.nodes.is_some() {
+    let (plan, device) = (Plan::new(workload)?, &arguments.device);
+    let (size, controllers) =
+        (arguments.size.unwrap_or(DEFAULT_BYTES), arguments.controllers.unwrap_or(MAX_CONTROLLERS));
+    Ok(if arguments.nodes.is_some() {
         let node = |image, station: moneta_fabric::Station| {
             device.node(Some(image), station, station.node == 0)
         };
@@ -164,6 +212,5 @@ fn device_alone(arguments: &Arguments) -> Result<()> {
         })?
     } else {
         plan.run(&mut moneta_block::Pcm::from(device.start(plan.image(size, controllers)?)?))?
-    };
-    support::print(&report, arguments.json)
+    })
 }

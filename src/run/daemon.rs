@@ -37,6 +37,7 @@ pub fn ensure_served(
     events: &Events,
 ) -> Result<(Option<Serving>, Result<Connection>)> {
     let Wanted { dir, device, .. } = wanted;
+    device.refuse_flash("files")?;
     let image = wanted.image.unwrap_or(Path::new(DEFAULT_IMAGE));
     let join = || {
         let connection = client::connect(dir)?;

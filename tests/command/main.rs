@@ -15,6 +15,7 @@ mod errors;
 mod ethernet;
 mod export;
 mod files;
+mod flash;
 mod hostile;
 mod install;
 mod kernel_requests;

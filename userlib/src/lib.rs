@@ -11,7 +11,7 @@
 //! ```
 //!
 //! A [`Queue`] keeps many requests in the device from one thread. A [`RawClient`] reaches a raw
-//! cluster, which has no files.
+//! cluster, which has no files. A [`FlashClient`] reads, programs and erases NAND flash.
 //!
 //! It makes its system calls directly, not through libc, so it leaves `errno` alone and can sit
 //! beneath libc's own functions.
@@ -22,6 +22,7 @@ mod client;
 mod daemon;
 mod extents;
 mod file;
+mod flash;
 mod flights;
 mod lease;
 mod mapping;
@@ -32,6 +33,7 @@ mod vectored;
 pub use buffer::Buffer;
 pub use client::{Client, Waiting};
 pub use file::File;
+pub use flash::{FlashClient, FlashCompleted};
 pub use queue::{Completed, Queue};
 pub use raw::{RawClient, RawRange};
 
@@ -40,6 +42,7 @@ pub use raw::{RawClient, RawRange};
 pub mod internal {
     pub use crate::client::WAITING_NAMES;
     pub use crate::daemon::{Connection, Daemon, Identity, call};
+    pub use crate::flash::flash_stats;
     pub use crate::flights::{Flight, Flights, Watch};
     pub use crate::lease::{Claim, Explanation, Fallback, HeldToken, Lease};
     pub use crate::mapping::WipedOnFork;

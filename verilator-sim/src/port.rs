@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use moneta_abi::media::PortOperation;
-use moneta_image::{Image, ImageError};
+use moneta_image::{Image, ImageError, NandImage};
 
 use crate::stress::Stalls;
 use crate::verilated::{Model, Pin};
@@ -16,6 +16,51 @@ pub enum PortError {
         "controller {controller} gave its memory port the operation {code}, which does not exist"
     )]
     Operation { controller: usize, code: u64 },
+}
+
+/// What is behind the ports.
+pub trait Storage {
+    fn read(&mut self, controller: usize, word: u64) -> Result<u128, ImageError>;
+    fn write(&mut self, controller: usize, word: u64, write: Write) -> Result<(), ImageError>;
+    fn fence(&mut self) -> Result<(), ImageError>;
+}
+
+pub struct Write {
+    pub data: u128,
+    pub enables: u16,
+    pub closes: bool,
+}
+
+impl Storage for Image {
+    #[inline]
+    fn read(&mut self, controller: usize, word: u64) -> Result<u128, ImageError> {
+        self.read_word(controller, word)
+    }
+
+    #[inline]
+    fn write(&mut self, controller: usize, word: u64, write: Write) -> Result<(), ImageError> {
+        self.write_word(controller, word, write.data, write.enables)?;
+        if write.closes { self.count_wear(controller, word) } else { Ok(()) }
+    }
+
+    fn fence(&mut self) -> Result<(), ImageError> {
+        self.flush()
+    }
+}
+
+/// A NAND controller writes only whole words, and counts its own wear.
+impl Storage for NandImage {
+    fn read(&mut self, controller: usize, word: u64) -> Result<u128, ImageError> {
+        self.read_word(controller as u32, word)
+    }
+
+    fn write(&mut self, controller: usize, word: u64, write: Write) -> Result<(), ImageError> {
+        self.write_word(controller as u32, word, write.data)
+    }
+
+    fn fence(&mut self) -> Result<(), ImageError> {
+        self.flush()
+    }
 }
 
 pub struct MemoryPort {
@@ -68,7 +113,7 @@ impl MemoryPort {
     /// Plays the memory's part in the coming cycle. The request comes from a register, so it can be
     /// read before the model settles.
     #[inline]
-    pub fn serve(&mut self, model: &mut Model, image: &mut Image) -> Result<(), PortError> {
+    pub fn serve(&mut self, model: &mut Model, image: &mut impl Storage) -> Result<(), PortError> {
         if self.is_at_rest && !model.is_high(self.valid) {
             return Ok(());
         }
@@ -81,7 +126,7 @@ impl MemoryPort {
         self.is_at_rest
     }
 
-    fn exchange(&mut self, model: &mut Model, image: &mut Image) -> Result<(), PortError> {
+    fn exchange(&mut self, model: &mut Model, image: &mut impl Storage) -> Result<(), PortError> {
         let [refusing, late] = self
             .stalls
             .as_mut()
@@ -99,21 +144,16 @@ impl MemoryPort {
         let address = model.get(self.address) as u64;
         let code = model.get(self.operation) as u64;
         match PortOperation::from_code(code) {
-            Some(PortOperation::Read) => {
-                self.owed.push_back(image.read_word(self.controller, address)?)
-            }
+            Some(PortOperation::Read) => self.owed.push_back(image.read(self.controller, address)?),
             Some(PortOperation::Write) => {
-                image.write_word(
+                let (data, enables) = (model.get(self.data), model.get(self.enables) as u16);
+                image.write(
                     self.controller,
                     address,
-                    model.get(self.data),
-                    model.get(self.enables) as u16,
+                    Write { data, enables, closes: model.is_high(self.closes) },
                 )?;
-                if model.is_high(self.closes) {
-                    image.count_wear(self.controller, address)?;
-                }
             }
-            Some(PortOperation::Fence) => image.flush()?,
+            Some(PortOperation::Fence) => image.fence()?,
             None => return Err(PortError::Operation { controller: self.controller, code }),
         }
         Ok(())

@@ -48,6 +48,10 @@ impl<B: Backend> Backend for Tap<B> {
         self.inner().link()
     }
 
+    fn block_states(&mut self) -> Option<Vec<moneta_abi::nand::BlockState>> {
+        self.inner().block_states()
+    }
+
     fn flush(&mut self) -> Result<(), BackendError> {
         self.inner().flush()
     }

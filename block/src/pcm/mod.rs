@@ -137,17 +137,7 @@ impl DirectAccess for Shared {
 
 impl Monitor for Shared {
     fn info(&self) -> DeviceInfo {
-        let device = self.driver.lock();
-        let (table_nodes_in_use, table_evictions) = device.table_use();
-        DeviceInfo {
-            backend: device.backend_name(),
-            clock: device.clock(),
-            media: device.media().clone(),
-            link: device.link(),
-            geometry: device.geometry(),
-            table_nodes_in_use,
-            table_evictions,
-        }
+        DeviceInfo::of(&self.driver.lock())
     }
 
     fn now_ns(&self) -> u64 {

@@ -1,11 +1,12 @@
 //! What `moneta stats` and `moneta run` report.
 
 use std::collections::BTreeMap;
-use std::fmt::Debug;
 
 use moneta_abi::counters::{ControllerCounter, Counter};
 use moneta_block::DeviceInfo;
-use moneta_driver::{Clock, Energy, Geometry, Lateness, Link, Media, Percentiles, Usage};
+use moneta_driver::{
+    Clock, Energy, Geometry, Lateness, Link, Media, Percentiles, Usage, counter_key,
+};
 use serde::{Deserialize, Serialize};
 
 use super::accounts::{AccountId, EVERYTHING};
@@ -128,16 +129,6 @@ pub struct Wear {
     pub most_writes_per_row: u64,
 }
 
-/// `ReadBytes` becomes `read_bytes`.
-fn key(counter: impl Debug) -> String {
-    let mut key = String::new();
-    for letter in format!("{counter:?}").chars() {
-        key.extend((letter.is_uppercase() && !key.is_empty()).then_some('_'));
-        key.push(letter.to_ascii_lowercase());
-    }
-    key
-}
-
 impl Daemon {
     pub fn stats(&self, id: AccountId, asker: Uid) -> Outcome<Stats> {
         let accounts = self.accounts.lock();
@@ -179,7 +170,8 @@ impl Daemon {
             mean_writes_per_row: wear.total as f64 / wear.lines as f64,
             most_writes_per_row: wear.most,
         });
-        let of_controllers = |&counter| (key(counter), counters.each_controller(counter).collect());
+        let of_controllers =
+            |&counter| (counter_key(counter), counters.each_controller(counter).collect());
         Ok(Stats {
             image: self.image.clone(),
             backend: backend.into(),
@@ -210,7 +202,7 @@ impl Daemon {
                 / 1_000_000_000) as u64,
             counters: Counter::ALL
                 .iter()
-                .map(|&counter| (key(counter), counters.get(counter)))
+                .map(|&counter| (counter_key(counter), counters.get(counter)))
                 .collect(),
             controller_counters: ControllerCounter::ALL.iter().map(of_controllers).collect(),
             late_rows: counters.late_rows(),

@@ -1,5 +1,6 @@
 //! What `moneta stats` adds to the summary.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use anyhow::Result;
@@ -33,13 +34,22 @@ pub fn details(stats: &Stats) -> Result<String> {
     for (name, count) in &stats.counters {
         writeln!(text, "{name:18} {count:>11}")?;
     }
-    let row = |values: &mut dyn Iterator<Item = u64>| {
-        values.map(|value| format!(" {value:>11}")).collect::<Vec<_>>().concat()
-    };
     writeln!(text, "{:18} {:>11}", "late_rows", stats.late_rows)?;
-    writeln!(text, "\n{:18}{}", "controller", row(&mut (0..geometry.controllers as u64)))?;
-    for (name, counts) in &stats.controller_counters {
-        writeln!(text, "{name:18}{}", row(&mut counts.iter().copied()))?;
-    }
-    Ok(text)
+    Ok(text + &counter_rows(18, "controller", geometry.controllers, &stats.controller_counters))
+}
+
+/// A table with a column for each controller, and names of this width.
+pub fn counter_rows(
+    width: usize,
+    title: &str,
+    controllers: usize,
+    counters: &BTreeMap<String, Vec<u64>>,
+) -> String {
+    let row = |name: &str, values: &[u64]| {
+        let cells: Vec<_> = values.iter().map(|value| format!(" {value:>11}")).collect();
+        format!("{name:width$}{}\n", cells.concat())
+    };
+    let numbers: Vec<u64> = (0..controllers as u64).collect();
+    let rows: String = counters.iter().map(|(name, counts)| row(name, counts)).collect();
+    format!("\n{}{rows}", row(title, &numbers))
 }

@@ -2,6 +2,7 @@
 
 mod details;
 mod findings;
+pub mod flash;
 mod summary;
 mod top;
 

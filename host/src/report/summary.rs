@@ -1,7 +1,7 @@
 //! The few lines that end a `run`, and begin `stats`.
 
 use moneta_config::show_size;
-use moneta_driver::Percentiles;
+use moneta_driver::{Energy, Link, Percentiles};
 use moneta_fs::Stats;
 
 pub fn summary(stats: &Stats) -> String {
@@ -35,23 +35,22 @@ pub fn summary(stats: &Stats) -> String {
             format!("lost:   stores through a mapping of {file:?} could not be written")
         }),
     );
-    lines.extend([energy(stats), wear(stats)]);
+    lines.extend([format!("energy: {}", energy(stats.energy)), wear(stats)]);
     lines.push(format!(
         "{} with {} media ran {} cycles, {:.3} ms{}; times are {}",
         stats.backend,
         stats.media.name(),
         stats.device_cycles,
         1e3 * stats.device_cycles as f64 / stats.geometry.clock_hz as f64,
-        on_link(stats),
+        on_link(stats.link.as_ref()),
         stats.clock,
     ));
     lines.extend(stats.lateness.filter(|it| it.completions > 0).map(|it| it.to_string()));
     lines.join("\n")
 }
 
-pub fn on_link(stats: &Stats) -> String {
-    let named =
-        stats.link.iter().map(|link| format!(", on the {} link", link.name().escape_debug()));
+pub fn on_link(link: Option<&Link>) -> String {
+    let named = link.iter().map(|link| format!(", on the {} link", link.name().escape_debug()));
     named.collect()
 }
 
@@ -67,7 +66,7 @@ fn requests(name: &str, (direct, kernel): (u64, u64), latencies: [Percentiles; 2
         .collect()
 }
 
-fn energy(Stats { energy, .. }: &Stats) -> String {
+pub fn energy(energy: Energy) -> String {
     let show = |joules: f64| match joules {
         ..1e-3 => format!("{:.1} µJ", 1e6 * joules),
         ..1.0 => format!("{:.1} mJ", 1e3 * joules),
@@ -75,7 +74,7 @@ fn energy(Stats { energy, .. }: &Stats) -> String {
     };
     let memory =
         energy.memory_joules.map_or("no figures for".into(), |joules| show(joules) + " in");
-    format!("energy: {memory} the memory, {} in the logic", show(energy.logic_joules))
+    format!("{memory} the memory, {} in the logic", show(energy.logic_joules))
 }
 
 fn wear(stats: &Stats) -> String {

@@ -16,7 +16,7 @@ pub fn screen(before: &Stats, now: &Stats, seconds: f64) -> Vec<String> {
             "{} with {} media{}; channels in use: {}",
             now.backend,
             now.media.name().escape_debug(),
-            super::summary::on_link(now),
+            super::summary::on_link(now.link.as_ref()),
             now.channels_in_use
         ),
         format!(
@@ -35,9 +35,7 @@ pub fn screen(before: &Stats, now: &Stats, seconds: f64) -> Vec<String> {
     let busy =
         |stats: &Stats| stats.controller_counters.get("busy_cycles").cloned().unwrap_or_default();
     for (index, (before, now)) in busy(before).into_iter().zip(busy(now)).enumerate() {
-        let load = (now.wrapping_sub(before) as f64 / cycles.max(1) as f64).min(1.0);
-        let bar = "#".repeat((load * BAR_WIDTH as f64).round() as usize);
-        lines.push(format!("controller {index} [{bar:BAR_WIDTH$}] {:5.1}%", 100.0 * load));
+        lines.push(format!("controller {index} {}", bar(now.wrapping_sub(before), cycles)));
     }
     lines.push(String::new());
     lines.push(
@@ -49,6 +47,13 @@ pub fn screen(before: &Stats, now: &Stats, seconds: f64) -> Vec<String> {
     rows.sort_by_key(|(commands, _)| std::cmp::Reverse(*commands));
     lines.extend(rows.into_iter().map(|(_, line)| line));
     lines
+}
+
+/// A load, as a bar and a percentage.
+pub fn bar(busy_cycles: u64, cycles: u64) -> String {
+    let load = (busy_cycles as f64 / cycles.max(1) as f64).min(1.0);
+    let bar = "#".repeat((load * BAR_WIDTH as f64).round() as usize);
+    format!("[{bar:BAR_WIDTH$}] {:5.1}%", 100.0 * load)
 }
 
 /// The commands that a process has had end since `before`, and its line.
@@ -80,7 +85,7 @@ fn row(before: &Stats, now: &ProcessStats, seconds: f64) -> (u64, String) {
 }
 
 /// A process chooses its own name, and must not get to drive the terminal with it.
-fn name(pid: u32) -> String {
+pub fn name(pid: u32) -> String {
     let name = fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
     String::from_utf8_lossy(&name).trim_end().replace(char::is_control, "?")
 }

@@ -115,6 +115,8 @@ block! {
         pub probed: Signal<Out, Probed>,
         pub dropped: Signal<Out, bool>,
         pub ready: Signal<Out, bool>,
+        /// With NAND, one of these: the most requests that a channel may have running and still get a turn.
+        pub share: Vec<Signal<In, Bits<9>>> = several(config.nand.into()),
         doorbells_end: Constant<RegisterOffset> = constant(DOORBELL.at(DOORBELL.count)),
         setup_offset: Constant<RegisterOffset> = constant(CHANNEL_SETUP.offset),
         probe_offset: Constant<RegisterOffset> = constant(CHANNEL_PROBE.offset),
@@ -273,6 +275,11 @@ impl Logic for Bookkeeper {
             && (self.now.val().queued < self.quota.val())
             && !(self.now.val().large && self.now.val().queued.any())
             && !(self.now.val().parked && self.runs.val());
+        for i in 0..self.share.len() {
+            if bit_cast::<9, 7>(self.now.val().running) > self.share[i].val() {
+                self.turns.enter.valid.next = false;
+            }
+        }
         self.turns.enter.item.next.position = self.now.val().head;
         self.turns.enter.item.next.channel = self.applying.q.val().channel;
         self.accounts.write_enable.next = self.happened.q.val() != Event::Nothing;

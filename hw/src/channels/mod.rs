@@ -73,6 +73,11 @@ impl Logic for Channels {
         Source::<Completed>::join(&mut self.tags.completed, &mut self.ended.enter);
         Source::<Completed>::link(&mut self.completed, &mut self.ended.leave);
 
+        // A command for flash holds its tag for milliseconds, so busy channels must leave some free.
+        for i in 0..self.tags.free.len() {
+            self.bookkeeper.share[i].next = self.tags.free[i].val() << TAG_SHARE_SHIFT;
+        }
+
         self.probed.next = self.bookkeeper.probed.val();
         self.ready.next = self.bookkeeper.ready.val();
         self.busy.next =

@@ -26,6 +26,8 @@ block! {
         pub completed: Source<Completed>,
         pub busy: Signal<Out, bool>,
         pub exhausted: Signal<Out, bool>,
+        /// With NAND, one of these.
+        pub free: Vec<Signal<Out, Bits<9>>> = several(config.nand.into()),
         count: Constant<Bits<7>> = constant(config.tags),
         owners: Ram<Owner> = Ram::new(config.tags),
         /// Tags from this one up have not been used since reset. The other free ones are `returned`.
@@ -89,6 +91,11 @@ impl Logic for Tags {
         self.returned.push.item.next = self.ending.leave.item.val().tag;
 
         self.busy.next = self.returned.level.val() != bit_cast::<16, 7>(self.unused.q.val());
+        for i in 0..self.free.len() {
+            self.free[i].next = bit_cast::<9, 7>(self.count.val())
+                - bit_cast::<9, 7>(self.unused.q.val())
+                + bit_cast::<9, 16>(self.returned.level.val());
+        }
         self.exhausted.next = self.enter.valid.val() && !self.available.val();
     }
 }

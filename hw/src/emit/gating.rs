@@ -24,10 +24,16 @@ use super::wrapper::{Design, Port};
 /// domain. Each domain costs a test in every cycle.
 const DOMAIN_WORDS: std::ops::RangeInclusive<usize> = 14..=170;
 
+/// Blocks that get a domain however few registers they have, since their logic is costly, runs on its
+/// own, or feeds every controller.
+const OWN_DOMAINS: &[&str] = &["chien", "divider", "flash_settings", "timers"];
+
 /// Streams whose item matters only in a cycle in which it passes. Their wires carry other blocks'
 /// traffic in between, which must not wake anyone. All other inputs are watched whole.
 const DATA_STREAMS: &[&str] = &[
+    "alarm",
     "answer",
+    "arrival",
     "batch",
     "completion",
     "delivered",
@@ -37,6 +43,7 @@ const DATA_STREAMS: &[&str] = &[
     "from_ring",
     "from_scheduler",
     "load",
+    "locator",
     "payload",
     "response",
     "rx",
@@ -82,6 +89,10 @@ fn is_accumulator(instance: &Instance) -> bool {
     instance.name == "accumulated"
 }
 
+fn has_own_domain(instance: &Instance) -> bool {
+    instance.name.split('$').next().is_some_and(|name| OWN_DOMAINS.contains(&name))
+}
+
 impl Gating {
     fn replace(&mut self, module: &str, old: &str, new: String) {
         self.edits.entry(module.into()).or_default().push((old.into(), new));
@@ -102,13 +113,20 @@ impl Gating {
 
     /// `path` leads from the top module to `root`.
     fn add_domains(&mut self, root: &Instance, path: &str) {
-        let is_container = root.words() > *DOMAIN_WORDS.end() || path == "core";
+        let is_container = root.words() > *DOMAIN_WORDS.end()
+            || path == "core"
+            || root.children.iter().any(has_own_domain);
         let mut members = vec![(root, String::new())];
         for child in &root.children {
             let is_large = child.words() >= *DOMAIN_WORDS.start() && child.register().is_none();
             // Resets and sizes reach every block, so their sources must sleep too.
             let is_source = ["resetter", "sizer"].contains(&&*child.name);
-            if is_container && (is_large || is_source) {
+            if is_container
+                && (is_large
+                    || is_source
+                    || has_own_domain(child)
+                    || child.children.iter().any(has_own_domain))
+            {
                 self.add_domains(child, &format!("{path}.{}", child.name));
             } else {
                 collect(child, "", &mut members);
@@ -117,7 +135,7 @@ impl Gating {
         let registers = members.iter().filter(|(member, _)| member.register().is_some());
         let registers: Vec<&Member> = registers.collect();
         registers.iter().for_each(|(register, _)| self.enable(register, &root.module));
-        if is_container || root.words() < *DOMAIN_WORDS.start() {
+        if is_container || root.words() < *DOMAIN_WORDS.start() && !has_own_domain(root) {
             self.append(&root.module, &wake_on_change(&registers));
             self.activity.push(format!("{path}.awake"));
         } else {

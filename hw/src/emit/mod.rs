@@ -19,7 +19,7 @@ pub enum ElaborationError {
     Controllers(usize),
     #[error("a clock of {0} MHz is not possible; use 1 to 1000")]
     Clock(usize),
-    #[error("a signal is not driven, or is read before it is written: {0}")]
+    #[error("{0}")]
     Wiring(String),
     #[error(
         "RustHDL would miscompile these expressions; pass each through a sized local or add \
@@ -41,7 +41,11 @@ pub fn gated_design(name: &str, mut block: impl Block) -> Result<Design, Elabora
 
 fn plain(name: &str, block: &mut impl Block) -> Result<Design, ElaborationError> {
     block.connect_all();
-    check_all(block).map_err(|error| ElaborationError::Wiring(format!("{error:?}")))?;
+    check_all(block).map_err(|error| {
+        ElaborationError::Wiring(format!(
+            "a signal is not driven, or is read before it is written: {error:?}"
+        ))
+    })?;
     let faults = lint::faults(block);
     if !faults.is_empty() {
         return Err(ElaborationError::Miscompile(faults));

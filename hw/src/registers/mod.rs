@@ -12,6 +12,7 @@ use moneta_abi::registers::{
 };
 
 pub use resetter::Resetter;
+pub use settings::Setting;
 pub use sizer::Sizer;
 pub use statistics::Statistics;
 

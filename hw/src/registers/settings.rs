@@ -41,10 +41,13 @@ impl Logic for Setting {
     }
 }
 
-fn setting(register: Register) -> Setting {
-    match register.access {
-        Access::Setting { width, initial } => Setting::new(register.offset, width, initial),
-        _ => panic!("{} is not a setting", register.name),
+impl Setting {
+    /// One for each word of a register.
+    pub fn each_of(register: Register) -> impl Iterator<Item = Self> {
+        let Access::Setting { width, initial } = register.access else {
+            panic!("{} is not a setting", register.name)
+        };
+        (0..register.count).map(move |index| Self::new(register.at(index), width, initial))
     }
 }
 
@@ -61,7 +64,7 @@ block! {
         pub dma_timeout: Signal<Out, Bits<24>>,
         pub media: Signal<Out, PcmTiming>,
         /// `update` finds each by its place in `SETTINGS`.
-        each: Vec<Setting> = SETTINGS.map(setting).into(),
+        each: Vec<Setting> = SETTINGS.into_iter().flat_map(Setting::each_of).collect(),
         /// The media's settings fan out to every controller.
         spread: DFF<PcmTiming>,
         row_bits: Signal<Local, Bits<4>>,

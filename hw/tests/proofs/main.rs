@@ -102,3 +102,18 @@ fn a_fifo_keeps_its_items_in_order() {
     proof.holds();
     proof.fails_with("", "pop$valid = ", "showing$q", "occupied$q");
 }
+
+#[test]
+fn a_command_for_flash_stays_inside_the_block_at_its_address() {
+    let proof = Proof::new("nand_locator", Method::Bounded { cycles: 26 });
+    proof.holds();
+    proof.fails_with("", "(page$q >= geometry", "page$q >= ", "page$q > ");
+}
+
+#[test]
+fn the_engine_keeps_the_rules_of_flash_and_empties_a_block_for_its_new_owner() {
+    let proof = Proof::new("nand_engine", Method::Induction { steps: 2 });
+    proof.holds();
+    proof.fails_with("", "!= seal)", "seal", "response$item");
+    proof.fails_with("", "!= block$q", " != ", " < ");
+}

@@ -85,7 +85,13 @@ impl Proof {
         ] {
             writeln!(text, "`define {name} {value}").unwrap();
         }
-        for field in table::FIELDS.iter().chain(moneta_abi::registers::channel_setup::FIELDS) {
+        for field in [
+            table::FIELDS,
+            moneta_abi::registers::channel_setup::FIELDS,
+            moneta_abi::nand::block_state::FIELDS,
+        ]
+        .concat()
+        {
             writeln!(text, "`define {} {}+:{}", field.name, field.offset, field.width).unwrap();
         }
         let declare = |is_input: bool| {

@@ -5,16 +5,28 @@ use moneta_driver::BackendError;
 use super::options::Options;
 use crate::verilated::Model;
 
-pub fn instance(options: &Options, is_node: bool, seed: u64) -> Result<Model, BackendError> {
+/// `nand_channels` is 0 for PCM.
+pub fn instance(
+    options: &Options,
+    is_node: bool,
+    nand_channels: u32,
+    seed: u64,
+) -> Result<Model, BackendError> {
     if let Some(path) = &options.core {
         return Ok(Model::load(path, seed)?);
     }
-    let mut model = if options.wave.is_some() || options.ungated {
-        node(true, seed)?
-    } else if options.network || is_node {
-        node(false, seed)?
-    } else {
-        crate::model!(moneta_new_core, seed)
+    let is_plain = options.wave.is_some() || options.ungated;
+    let mut model = match (nand_channels, is_plain) {
+        (0, false) if !options.network && !is_node => crate::model!(moneta_new_core, seed),
+        #[cfg(not(feature = "lean"))]
+        (0, false) => crate::model!(moneta_new_node, seed),
+        #[cfg(not(feature = "lean"))]
+        (0, true) => crate::model!(moneta_new_node_waves, seed),
+        #[cfg(not(feature = "lean"))]
+        (1..=4, false) => crate::model!(moneta_new_small_nand, seed),
+        #[cfg(not(feature = "lean"))]
+        (_, false) => crate::model!(moneta_new_nand, seed),
+        _ => compiled(nand_channels, is_plain, seed)?,
     };
     if let Some(path) = &options.wave {
         let failed = |error| format!("cannot record a waveform in {}: {error}", path.display());
@@ -23,21 +35,23 @@ pub fn instance(options: &Options, is_node: bool, seed: u64) -> Result<Model, Ba
     Ok(model)
 }
 
-#[cfg(not(feature = "lean"))]
-fn node(has_waves: bool, seed: u64) -> Result<Model, BackendError> {
-    Ok(if has_waves {
-        crate::model!(moneta_new_node_waves, seed)
-    } else {
-        crate::model!(moneta_new_node, seed)
-    })
+#[cfg(not(feature = "compile"))]
+fn compiled(_: u32, _: bool, _: u64) -> Result<Model, BackendError> {
+    Err("a waveform of the core for NAND needs moneta-sim's feature `compile`".into())
 }
 
-#[cfg(feature = "lean")]
-fn node(has_waves: bool, seed: u64) -> Result<Model, BackendError> {
+#[cfg(feature = "compile")]
+fn compiled(nand_channels: u32, is_plain: bool, seed: u64) -> Result<Model, BackendError> {
     use moneta_verilate::Variant;
-    let variant = if has_waves { Variant::Waves } else { Variant::Node };
+    let variant = match (nand_channels, is_plain) {
+        (0, false) => Variant::Node,
+        (0, true) => Variant::Waves,
+        (1..=4, false) => Variant::SmallNand,
+        (_, false) => Variant::Nand,
+        (_, true) => Variant::NandWaves,
+    };
     let library = variant.compile_once(env!("OUT_DIR").as_ref(), env!("MONETA_BUILD_ID")).map_err(|error| {
-        format!("this build lacks a core that this needs, and cannot compile it: {error:#}. Run `cargo build --release` for a build with all of them")
+        format!("this needs another build of the core, which cannot be compiled: {error:#}. Run `scripts/setup` and `cargo build --release` in a checkout, and use that moneta")
     })?;
     Ok(Model::load(&library, seed)?)
 }

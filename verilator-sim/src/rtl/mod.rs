@@ -1,6 +1,7 @@
 //! Runs the core, the host and the memory ports in step, cycle by cycle.
 
 mod cores;
+mod nand;
 mod node;
 mod options;
 
@@ -10,9 +11,10 @@ use std::sync::Arc;
 use moneta_abi::CYCLE_NS;
 use moneta_abi::link::{TICKS_PER_CYCLE, Ticks};
 use moneta_abi::media::Shape;
+use moneta_abi::nand::BlockState;
 use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Link, Progress};
 use moneta_fabric::Station;
-use moneta_image::Image;
+use moneta_image::{Image, NandImage};
 
 use crate::host::{self, Host, Memory, Violation};
 use crate::mac::Mac;
@@ -65,7 +67,9 @@ pub struct Rtl {
     ports: Vec<MemoryPort>,
     mac: Option<Mac>,
     trace: Option<Trace>,
+    /// With NAND, `image` is an empty one that nothing reaches.
     image: Image,
+    flash: Option<NandImage>,
     link_stalls: Option<Stalls>,
     power_fails_at: u64,
 }
@@ -73,19 +77,29 @@ pub struct Rtl {
 impl Rtl {
     /// Powers the device up with `image` as its media.
     pub fn new(image: Image, options: &Options) -> Result<Self, BackendError> {
-        Self::power_up(Some(image), options, None)
+        Self::power_up(Some(image), None, options, None)
+    }
+
+    /// The same for the core that has NAND controllers.
+    pub fn nand(image: NandImage, options: &Options) -> Result<Self, BackendError> {
+        Self::power_up(None, Some(image), options, None)
     }
 
     fn power_up(
         image: Option<Image>,
+        flash: Option<NandImage>,
         options: &Options,
         station: Option<Station>,
     ) -> Result<Self, BackendError> {
-        let shape = image.as_ref().map_or(Shape { controllers: 0, lines: 0 }, Image::shape);
+        let spec = flash.as_ref().map(|flash| *flash.spec());
+        let channels = spec.map_or(0, |spec| spec.geometry.channels);
+        let controllers = channels as usize;
+        let shape = image.as_ref().map_or(Shape { controllers, lines: 0 }, Image::shape);
         let mut image =
             image.map_or_else(|| Image::scratch(Shape { controllers: 1, lines: 1 }), Ok)?;
         let seed = options.stress.map(|stress| stress.seed);
-        let mut model = cores::instance(options, station.is_some(), seed.unwrap_or(0))?;
+        let mut model = cores::instance(options, station.is_some(), channels, seed.unwrap_or(0))?;
+        spec.iter().for_each(|spec| nand::tie_ports(&mut model, spec));
 
         let (host, mac) = (
             Host::new(&options.link, options.stress),
@@ -145,7 +159,7 @@ impl Rtl {
         });
         let link = named(&options.link, options.stress)?;
         let trace = options.trace.as_deref().map(|path| {
-            Trace::start(&model, path, link.name())
+            Trace::start(&model, path, link.name(), spec)
                 .map_err(|error| format!("cannot write the trace {}: {error}", path.display()))
         });
         Ok(Self {
@@ -159,6 +173,7 @@ impl Rtl {
             ports,
             mac,
             image,
+            flash,
             link_stalls: seed.map(Stalls::new),
             power_fails_at: options.power_fails_at.unwrap_or(u64::MAX),
         })
@@ -172,6 +187,16 @@ impl Rtl {
     /// Cuts the power, whatever the device is doing.
     pub fn into_image(self) -> Image {
         self.image
+    }
+
+    /// As `image`, for a core with NAND.
+    pub fn flash(&mut self) -> Option<&mut NandImage> {
+        self.flash.as_mut()
+    }
+
+    /// As `into_image`, for a core with NAND.
+    pub fn into_flash(self) -> Option<NandImage> {
+        self.flash
     }
 
     /// Sends all DMA to another machine's memory.
@@ -245,8 +270,11 @@ impl Rtl {
         if model.is_high(pins.interrupt) {
             host.interrupt(now);
         }
-        for port in &mut self.ports {
-            port.serve(model, &mut self.image)?;
+        match &mut self.flash {
+            None => {
+                self.ports.iter_mut().try_for_each(|port| port.serve(model, &mut self.image))?
+            }
+            Some(flash) => self.ports.iter_mut().try_for_each(|port| port.serve(model, flash))?,
         }
         if let Some(mac) = &mut self.mac {
             mac.serve(model)?;
@@ -358,7 +386,7 @@ impl Backend for Rtl {
     }
 
     fn flush(&mut self) -> Result<(), BackendError> {
-        Ok(self.image.flush()?)
+        Ok(self.flash.as_mut().map_or_else(|| self.image.flush(), NandImage::flush)?)
     }
 
     fn deallocate(&mut self, range: Range<u64>) -> Result<(), BackendError> {
@@ -374,6 +402,10 @@ impl Backend for Rtl {
     }
 
     fn wear(&self) -> Option<moneta_abi::media::Wear> {
-        self.image.wear().ok()
+        self.image.wear().ok().filter(|_| self.flash.is_none())
+    }
+
+    fn block_states(&mut self) -> Option<Vec<BlockState>> {
+        self.flash.as_mut()?.states().ok()
     }
 }

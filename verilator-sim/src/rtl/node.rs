@@ -22,7 +22,7 @@ impl Rtl {
         options: &Options,
         station: Station,
     ) -> Result<Box<dyn Node>, BackendError> {
-        let rtl = Self::power_up(image, options, Some(station))?;
+        let rtl = Self::power_up(image, None, options, Some(station))?;
         Ok(Box::new(RtlNode { rtl }))
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! A channel is a process there and a tag a thread, so a tag's requests follow each other on one track.
 
+mod flash;
 mod probes;
 
 use std::collections::HashSet;
@@ -10,6 +11,7 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use moneta_abi::CYCLE_NS;
+use moneta_abi::nand::Spec;
 
 use crate::verilated::Model;
 use probes::{Journey, Probes};
@@ -17,13 +19,14 @@ use probes::{Journey, Probes};
 pub struct Trace {
     probes: Probes,
     path: PathBuf,
+    flash: Option<Spec>,
     /// A full disk ends the trace, and not the device.
     file: io::Result<BufWriter<File>>,
     named: HashSet<(u64, u64)>,
 }
 
 impl Trace {
-    pub fn start(model: &Model, path: &Path, link: &str) -> io::Result<Self> {
+    pub fn start(model: &Model, path: &Path, link: &str, flash: Option<Spec>) -> io::Result<Self> {
         // These need no escape in JSON.
         let link = link.replace(|it: char| it.is_control() || "\"\\".contains(it), "_");
         let probes =
@@ -33,13 +36,13 @@ impl Trace {
             file,
             r#"[{{"ph":"M","pid":1,"name":"process_labels","args":{{"labels":"simulated time, {link} link"}}}}"#
         )?;
-        Ok(Self { probes, path: path.into(), file: Ok(file), named: HashSet::new() })
+        Ok(Self { probes, path: path.into(), flash, file: Ok(file), named: HashSet::new() })
     }
 
     pub fn sample(&mut self, model: &Model) {
         let (Some(journey), Ok(file)) = (self.probes.sample(model), &mut self.file) else { return };
         let is_new = self.named.insert((journey.channel, journey.tag));
-        if let Err(error) = write(file, &journey, is_new) {
+        if let Err(error) = write(file, &journey, is_new, self.flash.as_ref()) {
             self.file = Err(error);
         }
     }
@@ -61,7 +64,12 @@ impl Drop for Trace {
     }
 }
 
-fn write(file: &mut impl Write, journey: &Journey, is_new_track: bool) -> io::Result<()> {
+fn write(
+    file: &mut impl Write,
+    journey: &Journey,
+    is_new_track: bool,
+    flash: Option<&Spec>,
+) -> io::Result<()> {
     let Journey { channel, tag, action, address, bytes, status, start, stages, .. } = journey;
     // Viewers keep the number 0 for the idle task.
     let track = format!(r#""pid":{},"tid":{}"#, channel + 1, 100 * (channel + 1) + tag + 10_000);
@@ -82,7 +90,10 @@ fn write(file: &mut impl Write, journey: &Journey, is_new_track: bool) -> io::Re
             r#"{{"ph":"X",{track},"cat":"{kind}","name":"{name}","ts":{ts},"dur":{dur}{more}}}"#
         )
     };
-    let about = format!(r#","args":{{"address":{address},"bytes":{bytes},"status":"{status:?}"}}"#);
+    let (action, more) =
+        flash.and_then(|spec| flash::describe(journey, spec)).unwrap_or((action, String::new()));
+    let about =
+        format!(r#","args":{{"address":{address},"bytes":{bytes},"status":"{status:?}"{more}}}"#);
     slice("request", action, *start, stages.last().map_or(*start, |last| last.1), &about)?;
     stages
         .iter()

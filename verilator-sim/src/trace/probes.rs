@@ -22,6 +22,11 @@ const POINTS: [(&str, &str, &str); 6] = [
     ("write_sent", "DMA from the host", "media"),
 ];
 
+/// Codes of the gateware's `Point`. At the one other, a command enters the array.
+const TAKES_BUS: u64 = 1;
+const LEAVES_BUS: u64 = 2;
+const SERVED: u64 = 3;
+
 /// A request's way, in cycles.
 #[derive(Clone, Debug)]
 pub struct Journey {
@@ -31,6 +36,9 @@ pub struct Journey {
     pub address: u64,
     pub bytes: u64,
     pub status: Status,
+    pub reason: u64,
+    /// Once a NAND controller has served it: its block's erase count, and the bits that were corrected.
+    pub served: Option<(u64, u64)>,
     pub start: u64,
     /// Each stage, and when it ended.
     pub stages: Vec<(&'static str, u64)>,
@@ -44,7 +52,11 @@ struct Probe<const N: usize>(Pin, [Pin; N]);
 
 impl<const N: usize> Probe<N> {
     fn find(model: &Model, name: &str, fields: [&str; N]) -> Self {
-        let pin = |field| model.pin(&format!("probe_{name}_0_{field}"));
+        Self::nth(model, name, 0, fields)
+    }
+
+    fn nth(model: &Model, name: &str, index: usize, fields: [&str; N]) -> Self {
+        let pin = |field| model.pin(&format!("probe_{name}_{index}_{field}"));
         Self(pin("valid"), fields.map(pin))
     }
 
@@ -57,7 +69,9 @@ pub struct Probes {
     store: Probe<2>,
     request: Probe<6>,
     points: [Probe<1>; POINTS.len()],
-    finished: Probe<2>,
+    finished: Probe<3>,
+    /// For each NAND controller, with the physical tag that had its bus last.
+    flash: Vec<(Probe<4>, u64)>,
     reported: Probe<2>,
     /// Requests by channel and virtual tag before they have a physical tag, by that, and after it.
     rung: HashMap<(u64, u64), u64>,
@@ -77,7 +91,13 @@ impl Probes {
                 ["channel", "slice", "tag", "action", "address", "length"],
             ),
             points: POINTS.map(|(name, ..)| Probe::find(model, name, ["item"])),
-            finished: Probe::find(model, "finished", ["tag", "status"]),
+            finished: Probe::find(model, "finished", ["tag", "status", "reason"]),
+            flash: (0..)
+                .take_while(|index| model.find(&format!("probe_flash_{index}_valid")).is_some())
+                .map(|index| {
+                    (Probe::nth(model, "flash", index, ["tag", "point", "erases", "corrected"]), 0)
+                })
+                .collect(),
             reported: Probe::find(model, "reported", ["channel", "tag"]),
             rung: HashMap::new(),
             running: std::array::from_fn(|_| None),
@@ -93,10 +113,11 @@ impl Probes {
         {
             self.rung.insert((page, offset / 8), now);
         }
-        if let Some([tag, status]) = self.finished.read(model)
+        if let Some([tag, status, reason]) = self.finished.read(model)
             && let Some(mut journey) = self.running[tag as usize].take()
         {
             journey.status = Status::from_code(status).unwrap_or(Status::Pending);
+            journey.reason = reason;
             let is_remote = journey.current == "scheduler"
                 && journey.status == Status::Ok
                 && ["write", "zero"].contains(&journey.action);
@@ -111,13 +132,18 @@ impl Probes {
                 address,
                 bytes,
                 status: Status::Pending,
+                reason: 0,
+                served: None,
                 start: self.rung.remove(&(channel, tag)).unwrap_or(now),
                 stages: vec![("channel queue", now)],
                 passed: 0,
                 current: "permission check",
             });
         }
-        for (point, probe) in self.points.iter().enumerate() {
+        self.sample_flash(model);
+        // On NAND the pipelines' work is inside the bus's time, so only the check is a point of its own.
+        let points = if self.flash.is_empty() { POINTS.len() } else { 1 };
+        for (point, probe) in self.points.iter().enumerate().take(points) {
             if let Some(journey) =
                 probe.read(model).and_then(|[tag]| self.running[tag as usize].as_mut())
             {
@@ -128,6 +154,26 @@ impl Probes {
         let mut journey = self.ending.remove(&(channel, tag))?;
         journey.stages.push(("completion", now));
         Some(journey)
+    }
+
+    fn sample_flash(&mut self, model: &Model) {
+        for (probe, on_bus) in &mut self.flash {
+            let Some([mut tag, point, erases, corrected]) = probe.read(model) else { continue };
+            match point {
+                TAKES_BUS => *on_bus = tag,
+                LEAVES_BUS => tag = *on_bus,
+                _ => {}
+            }
+            let Some(journey) = &mut self.running[tag as usize] else { continue };
+            if point == SERVED {
+                journey.served = Some((erases, corrected));
+            } else {
+                let ended =
+                    if journey.current == "scheduler" { "die queue" } else { journey.current };
+                journey.stages.push((ended, model.cycles()));
+                journey.current = if point == TAKES_BUS { "flash bus" } else { "flash array" };
+            }
+        }
     }
 }
 

@@ -11,7 +11,50 @@ use moneta_hw::{Config, Design};
 use crate::rig::CORE_VARIABLE;
 
 /// A fault's name, its module, and what changes in the first line there that has the marker.
-const MUTATIONS: [[&str; 5]; 16] = [
+type Mutation = [&'static str; 5];
+
+/// A core, and the arguments that choose its tests.
+struct Subject {
+    name: &'static str,
+    is_nand: bool,
+    tests: &'static [&'static str],
+}
+
+const PCM: Subject = Subject { name: "pcm", is_nand: false, tests: &["--skip", "flash::"] };
+const NAND: Subject = Subject { name: "nand", is_nand: true, tests: &["flash::"] };
+
+impl Subject {
+    /// The tests of flash use two channels.
+    fn design(&self) -> Design {
+        let mut config = Config::default();
+        if self.is_nand {
+            (config.nand, config.controllers) = (true, 2);
+        }
+        moneta_hw::core(&config).unwrap()
+    }
+}
+
+#[rustfmt::skip]
+const NAND_MUTATIONS: [Mutation; 16] = [
+    ["a block has one page more", "flash$0$locator", "(page$q >= geometry", "page$q >= ", "page$q > "],
+    ["a die has one block more", "flash$0$locator", "(block$q >= ", "block$q >= ", "block$q > "],
+    ["a read runs past its page", "flash$0$locator", "if (reach < page_bytes", " < ", " <= "],
+    ["any channel assigns blocks", "flash$0$locator", "if (held$q[(64'h7c)", " == ", " >= "],
+    ["a channel may take every tag", "channels$bookkeeper", "> share$0", " > ", " > 9'h100 + "],
+    ["pages are programmed in any order", "nand_channels$0$pages$engine", "!= block$q", " != ", " < "],
+    ["a bad block is used", "nand_channels$0$pages$engine", "if (block$q[(64'h28)", "block$q", "0 & block$q"],
+    ["a torn page is read", "nand_channels$0$pages$engine", "!= seal)", "seal", "response$item"],
+    ["an erase keeps its count", "nand_channels$0$pages$engine", "(24)] + 32'h1", "32'h1", "32'h0"],
+    ["a spare area keeps what the buffer held", "nand_channels$0$pages$storer", "taken$q >= ", " >= ", " >= 12'h800 + "],
+    ["the checksum is not checked", "nand_channels$0$pages$loader", "== stored_checksum", "stored_checksum", "checksum"],
+    ["the checksum ignores erases", "nand_channels$0$divider", "^ erases", "^ erases", ""],
+    ["the decoder stops an iteration early", "nand_channels$0$decoder$solver", "== last_iteration", "last_iteration", "6"],
+    ["the search stops a root early", "nand_channels$0$decoder$chien", "done = ", "count$q >=", "count$q + 1 >="],
+    ["two commands of one plane run together", "nand_channels$0$dies$sequencer", "may_join = ", "& plane)", "& 4'h0)"],
+    ["wear adds no errors", "nand_channels$0$pages$noise", "growth$narrow = ", "wear$q", "0"],
+];
+
+const PCM_MUTATIONS: [Mutation; 16] = [
     [
         "an extent reaches one block further",
         "protection$walker",
@@ -78,7 +121,7 @@ const MUTATIONS: [[&str; 5]; 16] = [
     ["a status goes to the wrong tag", "completion", "status_table |", "REGISTER_SHIFT", "4"],
 ];
 
-fn compiled(name: &str, design: &Design, counts_lines: bool) -> PathBuf {
+pub fn compiled(name: &str, design: &Design, counts_lines: bool) -> PathBuf {
     moneta_verilate::shared_model(
         design,
         &Path::new(env!("CARGO_TARGET_TMPDIR")).join(name),
@@ -95,9 +138,9 @@ fn tests_on(core: &Path, arguments: &[&str], variable: (&str, &str)) -> Output {
 }
 
 /// One core with every mutation, of which `$MUTANT` turns one on, counting from 1.
-fn with_mutations(mut design: Design) -> Design {
+fn with_mutations(mut design: Design, mutations: &[Mutation]) -> Design {
     let verilog = &mut design.verilog;
-    for (number, [name, module, marker, from, to]) in (1..).zip(MUTATIONS) {
+    for (number, [name, module, marker, from, to]) in (1..).zip(mutations.iter().copied()) {
         let start = verilog.find(&format!("module moneta_core${module}(")).expect(name);
         let body = start + verilog[start..].find("always @(*)").unwrap();
         let line = verilog[body..]
@@ -129,10 +172,23 @@ fn with_mutations(mut design: Design) -> Design {
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn every_mutation_is_caught() {
-    let core =
-        compiled("mutants", &with_mutations(moneta_hw::core(&Config::default()).unwrap()), false);
+    mutate(&PCM, &PCM_MUTATIONS);
+}
+
+#[test]
+#[ignore = "long: run by scripts/test --full"]
+fn every_mutation_of_the_nand_core_is_caught() {
+    mutate(&NAND, &NAND_MUTATIONS);
+}
+
+fn mutate(subject: &Subject, mutations: &[Mutation]) {
+    let core = compiled(
+        &format!("mutants-{}", subject.name),
+        &with_mutations(subject.design(), mutations),
+        false,
+    );
     let run = |number: usize, test: &[&str]| tests_on(&core, test, ("MUTANT", &number.to_string()));
-    let sound = run(0, &[]);
+    let sound = run(0, subject.tests);
     let said = String::from_utf8_lossy(&sound.stdout);
     assert!(sound.status.success(), "{said}");
     // In the order in which they ended, which puts the quick ones early.
@@ -142,7 +198,7 @@ fn every_mutation_is_caught() {
         .collect();
 
     let mut survivors = Vec::new();
-    for (number, [name, ..]) in (1..).zip(MUTATIONS) {
+    for (number, [name, ..]) in (1..).zip(mutations.iter().copied()) {
         match tests.iter().find(|test| !run(number, &["--exact", test]).status.success()) {
             Some(test) => println!("{name}: caught by {test}"),
             None => survivors.push(name),
@@ -154,9 +210,25 @@ fn every_mutation_is_caught() {
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn the_tests_reach_95_percent_of_the_cores_lines() {
-    let design = moneta_hw::core(&Config::default()).unwrap();
-    let (core, counts) = (compiled("coverage", &design, true), tempfile::tempdir().unwrap());
-    let tests = tests_on(&core, &[], ("MONETA_COVERAGE", counts.path().to_str().unwrap()));
+    cover(&PCM, |_| true);
+}
+
+/// The other blocks are those of the core for PCM. Each controller is the same logic.
+#[test]
+#[ignore = "long: run by scripts/test --full"]
+fn the_tests_reach_95_percent_of_what_nand_adds() {
+    cover(&NAND, |keys| keys.contains(".flash_") || keys.contains(".nand_channels__0240"));
+}
+
+/// `counts_point` chooses among the points, by their keys.
+fn cover(subject: &Subject, counts_point: fn(&str) -> bool) {
+    let design = subject.design();
+    let (core, counts) = (
+        compiled(&format!("coverage-{}", subject.name), &design, true),
+        tempfile::tempdir().unwrap(),
+    );
+    let tests =
+        tests_on(&core, subject.tests, ("MONETA_COVERAGE", counts.path().to_str().unwrap()));
     assert!(tests.status.success(), "{}", String::from_utf8_lossy(&tests.stdout));
 
     // Each record is `C 'KEYS' COUNT`, and a point is a block of lines or one side of a branch.
@@ -170,6 +242,7 @@ fn the_tests_reach_95_percent_of_the_cores_lines() {
             }
         }
     }
+    points.retain(|keys, _| counts_point(keys));
     let source: Vec<&str> = design.verilog.lines().collect();
     let missed: Vec<&String> =
         points.iter().filter(|(_, count)| **count == 0).map(|(keys, _)| keys).collect();

@@ -3,6 +3,7 @@
 mod audit;
 mod completion;
 mod faults;
+mod flash;
 mod gating;
 mod media;
 mod ordering;

@@ -16,6 +16,11 @@ pub enum Variant {
     Node,
     /// The same with no gated clock, and with every signal visible.
     Waves,
+    /// With NAND controllers: four of them, or eight, or eight for waveforms. Even an idle
+    /// one costs the simulator time.
+    SmallNand,
+    Nand,
+    NandWaves,
 }
 
 impl Variant {
@@ -24,17 +29,25 @@ impl Variant {
             Self::Core => "core",
             Self::Node => "node",
             Self::Waves => "node_waves",
+            Self::SmallNand => "small_nand",
+            Self::Nand => "nand",
+            Self::NandWaves => "nand_waves",
         }
     }
 
     fn purpose(self) -> Purpose {
-        if self == Self::Waves { Purpose::Waves } else { Purpose::Speed }
+        if matches!(self, Self::Waves | Self::NandWaves) { Purpose::Waves } else { Purpose::Speed }
     }
 
     fn design(self, verilator: &Verilator) -> Result<Design> {
         let mut config = Config::default();
-        (config.probes, config.network) = (true, self != Self::Core);
-        config.gated = self != Self::Waves && verilator.can_gate;
+        config.probes = true;
+        config.network = matches!(self, Self::Node | Self::Waves);
+        config.nand = matches!(self, Self::SmallNand | Self::Nand | Self::NandWaves);
+        if self == Self::SmallNand {
+            config.controllers = 4;
+        }
+        config.gated = self.purpose() == Purpose::Speed && verilator.can_gate;
         Ok(moneta_hw::core(&config)?)
     }
 
@@ -47,7 +60,7 @@ impl Variant {
             lock.lock()?;
             if !is_current() {
                 eprintln!(
-                    "moneta: compiling another build of the core. This happens once, and takes about two minutes"
+                    "moneta: compiling another build of the core. This happens once, and takes a few minutes"
                 );
                 shared::compile(
                     &self.design(&Verilator::usual()?)?,

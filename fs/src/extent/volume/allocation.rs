@@ -178,7 +178,7 @@ impl Volume {
                 .map(|hole| hole.end - hole.start)
                 .sum())
         };
-        if missing(self)? > self.space.free_blocks().into() {
+        if missing(self)? > u64::from(self.space.free_blocks()) {
             return Err(Fault::NOSPC);
         }
         if matches!(how, Allocation::Zero { .. }) {

@@ -6,7 +6,6 @@
 
 use moneta_abi::network::frame::{envelope, pause_envelope};
 
-use super::crc::Crc;
 use super::envelope::{Envelope, fixed};
 use crate::network::packets::*;
 use crate::prelude::*;

@@ -6,7 +6,6 @@
 use moneta_abi::network::MAX_NODES;
 use moneta_abi::network::frame::{envelope, pause_envelope};
 
-use super::crc::Crc;
 use super::envelope::{Envelope, fixed};
 use super::rx_buffer::RxBuffer;
 use crate::network::packets::*;

@@ -5,7 +5,6 @@
 //!             └───────────────────────────────▲
 //! ```
 
-mod crc;
 mod egress;
 mod envelope;
 mod header_parser;

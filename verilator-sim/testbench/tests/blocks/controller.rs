@@ -167,7 +167,7 @@ fn random_accesses_match_a_byte_array_through_gap_moves_and_restarts() {
         }
         let state = rig.image.start_gap(0).unwrap();
         assert!(
-            state.moves > lines.into() && state == StartGap::after(state.moves, lines),
+            state.moves > u64::from(lines) && state == StartGap::after(state.moves, lines),
             "{state:?}"
         );
     }

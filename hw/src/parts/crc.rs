@@ -2,7 +2,9 @@
 //!
 //! Latency: 1 cycle.
 
-use crate::prelude::*;
+use super::Listen;
+use crate::hdl::*;
+use crate::messages::Word;
 
 const POLYNOMIAL: u32 = 0xedb8_8320;
 
@@ -21,7 +23,7 @@ block! {
     pub struct Crc() {
         pub clock: Signal<In, Clock>,
         pub word: Listen<Word>,
-        /// The word starts a frame.
+        /// The word starts a message.
         pub first: Signal<In, bool>,
         pub value: Signal<Out, Bits<32>>,
         /// Highest bit first.

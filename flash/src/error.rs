@@ -1,0 +1,28 @@
+use moneta_abi::nand::{Outcome, Request};
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(transparent)]
+    Device(#[from] moneta_driver::Error),
+    #[error(transparent)]
+    Serving(#[from] moneta_block::Error),
+    #[error("the device has no flash. Start it on an image from `moneta format --media slc`")]
+    NoFlash,
+    #[error(
+        "{0:?} names a block, page or column that the flash does not have, or has the wrong amount of data"
+    )]
+    Impossible(Request),
+    #[error("the flash has no block {0}")]
+    NoBlock(u32),
+    #[error("block {0} has another owner, who must release it first")]
+    Owned(u32),
+    #[error("the channel is not open, or not one of this process's queues")]
+    NoChannel,
+    #[error("the queue is full. Wait for one of its commands to end")]
+    QueueFull,
+    #[error("the device ended {0:?} with {1}")]
+    Failed(Request, Outcome),
+}
