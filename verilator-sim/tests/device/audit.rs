@@ -152,7 +152,9 @@ fn with_mutations(mut design: Design, mutations: &[Mutation]) -> Design {
             Some(at) => (at + "if (".len(), line.rfind(')').unwrap()),
             None => (line.find(" = ").unwrap() + " = ".len(), line.rfind(';').unwrap()),
         };
-        let mutated = line[first..].replacen(from, to, 1);
+        // A line that has a mutation already has the text in both of its arms.
+        let arms = 1 + line.matches("mutant_").count();
+        let mutated = line[first..].replacen(from, to, arms);
         assert!(mutated != line[first..], "{name}: {line}");
         let mutated = &mutated[..mutated.len() - (line.len() - last)];
         // A condition must keep its own width, or `~` would set the bits that the other arm adds.

@@ -17,7 +17,7 @@ fn bit_errors_grow_with_wear_at_the_stated_rate() {
     let mut spec = small();
     (spec.reliability.endurance, spec.reliability.bit_error_rate) = (100_000, [1e-4, 6e-4]);
     let mut rig = Rig::new(&spec);
-    for (blocks, erases, rate) in [(0..6, 0, 1e-4), (18..24, 80_000, 5e-4)] {
+    for (blocks, erases, rate) in [(0..6, 80_000, 5e-4), (18..24, 0, 1e-4)] {
         let before = rig.total(NandCounter::CorrectedBits);
         for (block, page) in blocks.flat_map(|block| (0..6).map(move |page| (block, page))) {
             set_erases(&rig, block, erases);

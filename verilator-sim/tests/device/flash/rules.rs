@@ -97,3 +97,24 @@ fn with_suspend_an_erase_never_passes_earlier_reads() {
         assert!(ended.len() == 9 && ended.iter().all(|it| it.request != read || it.data == data));
     }
 }
+
+#[test]
+fn only_commands_of_different_planes_run_together() {
+    let mut spec = small();
+    spec.timing.multi_plane = true;
+    (spec.timing.program_ns, spec.timing.erase_ns) = ([20_000, 20_000, 20_000, 0], 100_000);
+    for (second, erase_times) in [(1, 1), (2, 2)] {
+        let mut rig = Rig::new(&spec);
+        // Both erases wait behind this.
+        let program = Request::Program { block: 4, page: 0, length: PAGE };
+        rig.flash.submit(rig.queue, program, &bytes(1, PAGE), 0).unwrap();
+        for block in [0, second] {
+            rig.flash.submit(rig.queue, Request::Erase { block }, &[], 0).unwrap();
+        }
+        let mut ended = Vec::new();
+        while ended.len() < 3 {
+            ended.extend(rig.flash.wait().unwrap());
+        }
+        assert_eq!(ended.iter().map(|it| it.latency_ns / 100_000).max(), Some(erase_times));
+    }
+}
