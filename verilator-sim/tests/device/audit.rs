@@ -219,7 +219,7 @@ fn the_tests_reach_95_percent_of_the_cores_lines() {
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn the_tests_reach_95_percent_of_what_nand_adds() {
-    cover(&NAND, |keys| keys.contains(".flash_") || keys.contains(".nand_channels__0240"));
+    cover(&NAND, |keys| keys.contains(".flash$0") || keys.contains(".nand_channels$0"));
 }
 
 /// `counts_point` chooses among the points, by their keys.
