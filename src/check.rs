@@ -2,6 +2,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use moneta_block::ImageDevice;
+use moneta_config::show_size;
+use moneta_flash::ftl::{Mounted, Port, Tuning, Volume};
 use moneta_host::report::{flash, print_findings};
 use moneta_image::{Image, NandImage};
 
@@ -11,6 +13,7 @@ use moneta_image::{Image, NandImage};
 /// and that each block is free or has one owner. File data has no checksums.
 ///
 /// Of flash, it checks each block's state against its pages, and reads every programmed page through the ECC.
+/// With an FTL, it also reads each page of the disk through that FTL's map.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  moneta check array.img")]
 pub struct Arguments {
@@ -23,9 +26,26 @@ pub fn main(Arguments { image: path }: &Arguments) -> Result<()> {
     if NandImage::is_at(path) {
         let mut image = NandImage::open_to_read(path)?;
         let findings = image.check().with_context(|| format!("cannot check {name}"))?;
-        return flash::print_findings(name, image.name(), image.spec(), &findings);
+        flash::print_findings(&name, image.name(), image.spec(), &findings)?;
+        return check_ftl(image).with_context(|| format!("cannot check {name}"));
     }
     let findings = moneta_fs::check(&mut ImageDevice::new(&Image::open_to_read(path)?))
         .with_context(|| format!("cannot check {name}"))?;
     print_findings(name, &findings)
+}
+
+fn check_ftl(image: NandImage) -> Result<()> {
+    let mut volume = match Volume::mount(Port::image(image), Tuning::default(), true) {
+        Err(moneta_flash::Error::NoFtl) => return Ok(()),
+        mounted => mounted?,
+    };
+    let [used, size] = [volume.check()?, volume.layout().bytes()].map(show_size);
+    let stop = match volume.mounted() {
+        Mounted::Cleanly => "it was stopped cleanly",
+        Mounted::ByScan => "it was not stopped cleanly, so the next mount will scan it",
+    };
+    moneta_host::print(format_args!(
+        "Its {} FTL has a disk of {size}, with {used} in use; {stop}",
+        volume.kind().name()
+    ))
 }

@@ -121,15 +121,26 @@ impl DeviceOptions {
 
     /// The image says what the flash is. `--media` can change its timing.
     pub fn start_flash(&self, image: NandImage) -> Result<Flash> {
+        self.start_flash_on(image, Clock::Wall)
+    }
+
+    /// The same, but the model computes its times, and does not keep them.
+    pub fn start_simulated_flash(&self, image: NandImage) -> Result<Flash> {
+        self.start_flash_on(image, Clock::Simulated)
+    }
+
+    fn start_flash_on(&self, image: NandImage, model_clock: Clock) -> Result<Flash> {
         let media = moneta_config::retimed_flash(image.name(), image.spec(), self.media.as_ref());
         let (media, (choice, options)) = (media.map_err(anyhow::Error::msg)?, self.choice()?);
         let backend: Box<dyn moneta_driver::Backend> = match choice {
             Backend::Rtl => {
                 Box::new(Rtl::nand(image, &options).map_err(anyhow::Error::from_boxed)?)
             }
-            Backend::Model => Box::new(
-                Model::nand(image).map_err(anyhow::Error::from_boxed)?.on_link(&options.link),
-            ),
+            Backend::Model => {
+                let start =
+                    if model_clock == Clock::Wall { Model::nand } else { Model::computing_nand };
+                Box::new(start(image).map_err(anyhow::Error::from_boxed)?.on_link(&options.link))
+            }
             Backend::Vfio(_) => {
                 bail!("no board's shell has the core for NAND. Use --backend rtl or model")
             }
@@ -141,7 +152,7 @@ impl DeviceOptions {
     pub fn refuse_flash(&self, what: &str) -> Result<()> {
         match self.media.as_ref().filter(|media| media.as_nand().is_some()) {
             Some(media) => bail!(
-                "{what} cannot be on NAND flash, which {:?} is. Give --media pcm, stt-mram, dram or instant. For flash, use `moneta flash serve` or `moneta bench`",
+                "{what} cannot be on NAND flash, which {:?} is. Give --media pcm, stt-mram, dram or instant. For flash, use `moneta export`, `moneta flash serve`, `moneta replay` or `moneta bench`",
                 media.name()
             ),
             None => Ok(()),

@@ -2,14 +2,16 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use moneta_abi::media::{MAX_CONTROLLERS, Shape};
-use moneta_abi::nand::Spec;
+use moneta_abi::nand::{Geometry, Spec};
 use moneta_block::{BlockDevice, Pcm, raw};
 use moneta_config::{parse_size, show_size};
 use moneta_driver::Media;
+use moneta_flash::ftl::{FtlKind, Layout, Port, Tuning, Volume};
 use moneta_host::files::create_file;
 use moneta_image::{Image, NandImage};
 
 use crate::device::{DeviceOptions, parse_media};
+use crate::ftl::{SizingOptions, parse_ftl};
 
 pub const DEFAULT_BYTES: u64 = 1 << 30;
 
@@ -37,28 +39,64 @@ pub struct Arguments {
     /// Replace the file if it exists
     #[arg(long)]
     force: bool,
+    /// With --raw on flash, the translation layer: page, dftl or fast [default: page]
+    #[arg(long, value_name = "F", value_parser = parse_ftl, help_heading = "FTL")]
+    ftl: Option<FtlKind>,
+    #[command(flatten)]
+    sizing: SizingOptions,
 }
 
 pub fn main(arguments: &Arguments) -> Result<()> {
-    match arguments.media.as_ref().and_then(|media| Some((media.name(), media.as_nand()?))) {
-        Some((name, spec)) => flash(arguments, name, spec),
+    let flash = arguments.media.as_ref().and_then(|media| Some((media.name(), media.as_nand()?)));
+    ensure!(
+        flash.is_some() && arguments.raw
+            || arguments.ftl.is_none() && arguments.sizing == Default::default(),
+        "--ftl, --spare and --reserve are for a block device on flash. Give --raw, and --media slc, mlc, tlc or a NAND file"
+    );
+    ensure!(
+        flash.is_none() || arguments.controllers.is_none(),
+        "flash has a controller for each channel. Leave out --controllers, and set channels in a NAND file"
+    );
+    match flash {
+        Some((name, spec)) if arguments.raw => flash_with_ftl(arguments, name, spec),
+        Some((name, spec)) => open_channel(arguments, name, spec),
         None => pcm(arguments),
     }
 }
 
-fn flash(
-    &Arguments { ref image, size, controllers, raw, force, .. }: &Arguments,
+fn flash_with_ftl(
+    &Arguments { ref image, size, force, ftl, sizing, .. }: &Arguments,
     name: &str,
     spec: &Spec,
 ) -> Result<()> {
+    let (layout, kind) =
+        (Layout::plan(spec, sizing.for_disk(size), DEFAULT_BYTES)?, ftl.unwrap_or_default());
+    let mut spec = *spec;
+    spec.geometry = layout.geometry();
+    let most = Geometry { blocks: spec.geometry.max_blocks(), ..spec.geometry }.capacity();
+    let [disk, flash, limit] = [layout.bytes(), spec.geometry.capacity(), most].map(show_size);
     ensure!(
-        !raw,
-        "flash cannot be overwritten in place, so it is no block device. Leave out --raw, or --media"
+        spec.geometry.capacity() <= most,
+        "a disk of {disk} needs {flash} of this flash, and an image holds at most {limit}. Give a smaller --size or --spare"
     );
-    ensure!(
-        controllers.is_none(),
-        "flash has a controller for each channel. Leave out --controllers, and set channels in a NAND file"
-    );
+    create_file(image, force, |file, path| {
+        let port = Port::image(NandImage::create(file, path, name, &spec)?);
+        Ok(Volume::create(port, layout, kind, Tuning::default())?.close()?)
+    })?;
+    moneta_host::print(format_args!(
+        "{}: {disk}, raw, through the {} FTL on {flash} of {} flash, {}",
+        image.display(),
+        kind.name(),
+        name.escape_debug(),
+        moneta_flash::Shape::from(spec.geometry)
+    ))
+}
+
+fn open_channel(
+    &Arguments { ref image, size, force, .. }: &Arguments,
+    name: &str,
+    spec: &Spec,
+) -> Result<()> {
     let spec = moneta_config::sized_flash(spec, size, DEFAULT_BYTES).map_err(anyhow::Error::msg)?;
     create_file(image, force, |file, path| {
         Ok(NandImage::create(file, path, name, &spec)?.flush()?)

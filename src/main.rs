@@ -9,8 +9,10 @@ mod doctor;
 mod export;
 mod flash;
 mod format;
+mod ftl;
 mod library;
 mod manual;
+mod replay;
 mod run;
 mod serve;
 mod stats;
@@ -43,6 +45,7 @@ enum Command {
     Check(check::Arguments),
     Export(export::Arguments),
     Flash(flash::Arguments),
+    Replay(Box<replay::Arguments>),
     Cluster(cluster::Arguments),
     Devices(board::Devices),
     Bind(board::Bind),
@@ -66,6 +69,7 @@ fn main() -> ExitCode {
         Command::Check(arguments) => done(check::main(&arguments)),
         Command::Export(arguments) => done(export::main(&arguments)),
         Command::Flash(arguments) => done(flash::main(&arguments)),
+        Command::Replay(arguments) => done(replay::main(&arguments)),
         Command::Cluster(arguments) => done(cluster::main(&arguments)),
         Command::Devices(arguments) => done(board::devices(&arguments)),
         Command::Bind(arguments) => done(board::bind(&arguments)),

@@ -53,6 +53,10 @@ pub struct Serving {
 }
 
 impl Serving {
+    pub fn driver(&self) -> Driver {
+        self.running.driver()
+    }
+
     pub fn stop(self) -> Result<()> {
         self.running.finish(self.server.stop())
     }

@@ -19,7 +19,7 @@ mod table;
 mod workload;
 
 pub use fidelity::Fidelity;
-pub use flash::{FlashLimits, FlashOptions, FlashPlan, FlashReport};
+pub use flash::{FlashLimits, FlashOptions, FlashPlan, FlashReport, FtlReport, run_on_ftl};
 pub use plan::Plan;
 pub use report::{ClusterReport, JobReport, Report};
 pub use spread::{Placement, Spread};
@@ -39,6 +39,8 @@ pub enum Error {
     Cluster(#[from] moneta_cluster::ClusterError),
     #[error(transparent)]
     Flash(#[from] moneta_flash::Error),
+    #[error(transparent)]
+    Ftl(#[from] moneta_traces::Error),
     #[error(transparent)]
     Image(#[from] moneta_image::ImageError),
     #[error("the device ended a request at {address:#x} with {status:?}. {}", status.meaning())]

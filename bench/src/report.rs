@@ -10,7 +10,7 @@ use moneta_block::DeviceInfo;
 use moneta_driver::{Clock, Counters, Lateness, Media, Percentiles};
 use serde::Serialize;
 
-use crate::{FlashReport, Job, Pattern, Spread, Workload};
+use crate::{FlashReport, FtlReport, Job, Pattern, Spread, Workload};
 
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -62,6 +62,8 @@ pub struct Report {
     pub cluster: Option<ClusterReport>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub flash: Option<FlashReport>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ftl: Option<FtlReport>,
     pub jobs: Vec<JobReport>,
 }
 
@@ -225,6 +227,7 @@ impl Tally {
             lateness: counters.lateness(),
             cluster: None,
             flash: None,
+            ftl: None,
             jobs,
         }
     }
@@ -239,8 +242,10 @@ impl fmt::Display for Report {
             f,
             "{backend}, {media} media, {controllers} controllers, {extents} extents a channel{link}; times are {clock}"
         )?;
-        if let Some(flash) = &self.flash {
-            writeln!(f, "{}", flash.shape)?;
+        if let Some(shape) =
+            self.flash.as_ref().map(|it| it.shape).or(self.ftl.as_ref().map(|it| it.flash))
+        {
+            writeln!(f, "{shape}")?;
         }
         if let Some(cluster) = &self.cluster {
             writeln!(f, "{cluster}")?;
@@ -296,9 +301,10 @@ impl fmt::Display for Report {
         )?;
         let [writes, bytes] =
             [self.levelling_writes, self.levelling_bytes].map(|share| 100.0 * share);
-        match &self.flash {
-            Some(flash) => write!(f, "{flash}"),
-            None => {
+        match (&self.flash, &self.ftl) {
+            (Some(flash), _) => write!(f, "{flash}"),
+            (_, Some(ftl)) => write!(f, "{ftl}"),
+            _ => {
                 write!(f, "wear levelling      {writes:.2}% extra writes, {bytes:.2}% extra bytes")
             }
         }?;

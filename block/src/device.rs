@@ -2,6 +2,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use crate::{DirectAccess, Monitor, QueueId, Result};
 
 /// Storage that is addressed by the byte. Requests that are in flight together end in any order.
@@ -93,4 +95,31 @@ pub struct Completion {
     /// On the device's clock: when it was started, and how long the device's commands for it took.
     pub started_ns: u64,
     pub latency_ns: u64,
+}
+
+/// For an owner that lends a device to a server, and needs it afterwards.
+impl<D: BlockDevice> BlockDevice for Arc<Mutex<D>> {
+    fn geometry(&self) -> Geometry {
+        self.lock().geometry()
+    }
+
+    fn submit(&mut self, request: Request) -> Result<()> {
+        self.lock().submit(request)
+    }
+
+    fn poll(&mut self, completions: &mut Vec<Completion>) -> Result<Option<Duration>> {
+        self.lock().poll(completions)
+    }
+
+    fn holes(&mut self, range: Range<u64>) -> Result<Vec<Range<u64>>> {
+        self.lock().holes(range)
+    }
+
+    fn direct_access(&self) -> Option<Arc<dyn DirectAccess>> {
+        self.lock().direct_access()
+    }
+
+    fn monitor(&self) -> Option<Arc<dyn Monitor>> {
+        self.lock().monitor()
+    }
 }

@@ -14,6 +14,10 @@ pub enum Error {
     /// A failure of a device that is not the array, with its cause.
     #[error(transparent)]
     Io(io::Error),
+    #[error(
+        "the flash has worn out, and is now read-only. Its data is intact: copy it to a new image"
+    )]
+    WornOut,
     #[error("the block device cannot {0}")]
     Unsupported(&'static str),
     #[error(

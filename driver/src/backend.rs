@@ -60,6 +60,9 @@ pub trait Backend: Send {
     /// Lets a little time pass, and returns early when there is news.
     fn poll(&mut self) -> Result<Progress, BackendError>;
 
+    /// On a simulated clock, makes `poll` return at this time, which it might otherwise jump over.
+    fn set_alarm(&mut self, _at_ns: Option<u64>) {}
+
     /// Makes every completed write survive a crash of the host.
     fn flush(&mut self) -> Result<(), BackendError>;
 

@@ -12,6 +12,9 @@ use crate::ChannelMemory;
 
 const MAX_WAIT_NS: u64 = 10_000_000_000;
 
+/// It runs with the device locked, so it must be quick.
+pub type Observer = Arc<dyn Fn(Command) + Send + Sync>;
+
 /// Who rings a channel's doorbells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Doorbells {
@@ -77,6 +80,7 @@ pub(crate) struct Channel {
     pub events: u64,
     /// Its client can ring the device itself, unseen.
     pub is_mapped: bool,
+    pub observer: Option<Observer>,
     /// The tags up to the one last relayed.
     had_turn: u64,
     rung: [(u64, Command); Tag::COUNT],
@@ -93,6 +97,7 @@ impl Channel {
             outstanding: 0,
             events: 0,
             is_mapped: false,
+            observer: None,
             had_turn: 0,
             rung,
             usage: Usage::default(),
@@ -173,6 +178,9 @@ impl Channel {
         (self.outstanding, self.events) = (self.outstanding & !tag.bit(), self.events + 1);
         let (rung_at, command) = self.rung[tag.index()];
         let latency_ns = now_ns.saturating_sub(rung_at);
+        if let Some(observer) = self.observer.as_ref().filter(|_| status == Status::Ok) {
+            observer(command);
+        }
         let Usage { bytes, misses, latencies, .. } = &mut self.usage;
         *misses += u64::from(status == Status::Miss);
         let latencies = match (status, command.operation()) {

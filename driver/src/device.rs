@@ -14,7 +14,7 @@ use moneta_abi::registers::{self, Register, channel_probe, channel_setup, geomet
 use moneta_abi::{ChannelId, Command, Tag, memory, nand};
 
 use crate::back_off::BackOff;
-use crate::channel::{Channel, Done, Doorbells, Usage};
+use crate::channel::{Channel, Done, Doorbells, Observer, Usage};
 use crate::permissions::Permissions;
 use crate::rate_limiter::RateLimiter;
 use crate::stopwatch::Stopwatch;
@@ -150,6 +150,7 @@ pub struct Device {
     pub(crate) watchdog: Watchdog,
     pub(crate) supervisor: Option<Box<dyn Supervisor>>,
     pub(crate) supervision: Option<Supervision>,
+    observer: Option<Observer>,
     stopped: Option<String>,
 }
 
@@ -194,6 +195,7 @@ impl Device {
             watchdog: Watchdog::default(),
             supervisor: None,
             supervision: None,
+            observer: None,
             stopped: None,
         };
 
@@ -356,7 +358,9 @@ impl Device {
             | channel_setup::ENABLE.put(1)
             | bus_address;
         self.store(registers::CHANNEL_SETUP, setup);
-        self.channels.insert(channel, Channel::new(Arc::clone(&memory), bus_address, doorbells));
+        let mut state = Channel::new(Arc::clone(&memory), bus_address, doorbells);
+        state.observer.clone_from(&self.observer);
+        self.channels.insert(channel, state);
         if doorbells == Doorbells::Relayed {
             self.relayed.add(channel);
             self.advise_sizes();
@@ -421,6 +425,12 @@ impl Device {
         closed.announce_closed();
         self.done.retain(|done| done.channel != channel);
         Ok(closed.usage())
+    }
+
+    /// Has `observer` called with each command that succeeds from now on, on any channel.
+    pub fn observe(&mut self, observer: Option<Observer>) {
+        self.channels.values_mut().for_each(|state| state.observer.clone_from(&observer));
+        self.observer = observer;
     }
 
     /// What an open channel has done so far.
@@ -525,6 +535,19 @@ impl Device {
         finished: impl FnMut(&mut Self) -> Result<bool>,
     ) -> Result<()> {
         self.wait_for_commands(1, what, finished)
+    }
+
+    /// As `wait`, but it also returns when the device's clock reaches `deadline_ns`.
+    pub fn wait_until(
+        &mut self,
+        deadline_ns: u64,
+        what: &str,
+        mut finished: impl FnMut(&mut Self) -> Result<bool>,
+    ) -> Result<()> {
+        self.backend.set_alarm(Some(deadline_ns));
+        let waited = self.wait(what, |it| Ok(finished(it)? || it.now_ns() >= deadline_ns));
+        self.backend.set_alarm(None);
+        waited
     }
 
     /// The longest that some commands can take, one after another.

@@ -25,7 +25,7 @@ pub mod vfio;
 mod watchdog;
 
 pub use backend::{Backend, BackendError, Clock, Progress};
-pub use channel::{Done, Doorbells, Latencies, Usage};
+pub use channel::{Done, Doorbells, Latencies, Observer, Usage};
 pub use counters::{Counters, counter_key};
 pub use device::{Device, Geometry, OpenChannel, Supervision, Supervisor, Wait};
 pub use energy::Energy;

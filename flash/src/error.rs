@@ -9,6 +9,8 @@ pub enum Error {
     Device(#[from] moneta_driver::Error),
     #[error(transparent)]
     Serving(#[from] moneta_block::Error),
+    #[error(transparent)]
+    Image(#[from] moneta_image::ImageError),
     #[error("the device has no flash. Start it on an image from `moneta format --media slc`")]
     NoFlash,
     #[error(
@@ -25,4 +27,15 @@ pub enum Error {
     QueueFull,
     #[error("the device ended {0:?} with {1}")]
     Failed(Request, Outcome),
+    /// An FTL cannot be laid out as asked. The text has the remedy.
+    #[error("{0}")]
+    Layout(String),
+    #[error(
+        "the flash has no FTL. Make an image that has one with `moneta format --media slc --raw`"
+    )]
+    NoFtl,
+    #[error(
+        "the flash has the FTL {0:?}, which this moneta does not know. Use the moneta that formatted it"
+    )]
+    UnknownFtl(String),
 }

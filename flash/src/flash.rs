@@ -91,7 +91,16 @@ impl Flash {
             return Err(Error::Owned(*block));
         }
         self.assign(others.into_iter().map(|(block, _)| block), Some(owner))?;
+        self.grant(channel, blocks, rights)
+    }
 
+    /// As `claim`, for blocks that the caller knows to be those of the channel's owner.
+    pub(crate) fn grant(
+        &mut self,
+        channel: ChannelId,
+        blocks: Range<u32>,
+        rights: Rights,
+    ) -> Result<()> {
         let [pages, states] = self.extents(blocks);
         let mut device = self.driver.lock();
         device.grant(channel, pages, table::Rights { read: rights.read, write: rights.program })?;
@@ -152,10 +161,10 @@ impl Flash {
     /// Runs commands on the driver's channel, and returns them in the order given.
     fn run_own(&mut self, requests: impl Iterator<Item = Request>) -> Result<Vec<Ended>> {
         for (token, request) in (0..).zip(requests) {
-            self.wait_until(|flash| flash.queues[&ChannelId::DRIVER].len() < OWN_DEPTH)?;
+            self.wait_for_own(OWN_DEPTH - 1)?;
             self.start(ChannelId::DRIVER, request, &[], token)?;
         }
-        self.wait_until(|flash| flash.queues[&ChannelId::DRIVER].len() == 0)?;
+        self.wait_for_own(0)?;
         let mut own: Vec<Ended> =
             self.ended.extract_if(.., |it| it.queue == ChannelId::DRIVER).collect();
         own.sort_by_key(|ended| ended.token);
@@ -182,23 +191,32 @@ impl Flash {
 
     /// Waits until at least one command has ended. It returns none only if none is in flight.
     pub fn wait(&mut self) -> Result<Vec<Ended>> {
-        self.wait_until(|flash| {
-            !flash.ended.is_empty() || flash.queues.values().all(|queue| queue.len() == 0)
-        })?;
+        self.wait_until(u64::MAX)
+    }
+
+    /// As `wait`, but it also returns when the device's clock reaches `deadline_ns`.
+    pub fn wait_until(&mut self, deadline_ns: u64) -> Result<Vec<Ended>> {
+        if self.ended.is_empty() && !self.queues.values().all(|queue| queue.len() == 0) {
+            self.collect(deadline_ns)?;
+        }
         Ok(std::mem::take(&mut self.ended))
     }
 
-    fn wait_until(&mut self, is_over: impl Fn(&Self) -> bool) -> Result<()> {
-        while !is_over(self) {
-            let mut done = Vec::new();
-            self.driver.lock().wait("end a command", |device| {
-                done = device.take_done();
-                Ok(!done.is_empty())
-            })?;
-            let finish =
-                |done: moneta_driver::Done| self.queues.get_mut(&done.channel)?.finish(done);
-            self.ended.extend(done.into_iter().filter_map(finish));
+    fn wait_for_own(&mut self, in_flight: usize) -> Result<()> {
+        while self.queues[&ChannelId::DRIVER].len() > in_flight {
+            self.collect(u64::MAX)?;
         }
+        Ok(())
+    }
+
+    fn collect(&mut self, deadline_ns: u64) -> Result<()> {
+        let mut done = Vec::new();
+        self.driver.lock().wait_until(deadline_ns, "end a command", |device| {
+            done = device.take_done();
+            Ok(!done.is_empty())
+        })?;
+        let finish = |done: moneta_driver::Done| self.queues.get_mut(&done.channel)?.finish(done);
+        self.ended.extend(done.into_iter().filter_map(finish));
         Ok(())
     }
 

@@ -39,6 +39,7 @@ pub struct Queue {
     memory: Arc<ChannelMemory>,
     completion: Completion,
     busy: u64,
+    len: usize,
     in_flight: [Option<InFlight>; Tag::COUNT],
 }
 
@@ -50,11 +51,11 @@ impl Queue {
         completion: Completion,
         reserved: u64,
     ) -> Self {
-        Self { id, memory, completion, busy: reserved, in_flight: [None; _] }
+        Self { id, memory, completion, busy: reserved, len: 0, in_flight: [None; _] }
     }
 
     pub fn len(&self) -> usize {
-        self.in_flight.iter().flatten().count()
+        self.len
     }
 
     pub fn start(
@@ -72,6 +73,7 @@ impl Queue {
         let mut places = Tag::all().step_by(count).take(Tag::COUNT / count);
         let tag = places.find(|&first| self.busy & run(first) == 0).ok_or(Error::QueueFull)?;
         self.busy |= run(tag);
+        self.len += 1;
         self.in_flight[tag.index()] =
             Some(InFlight { token, request, started_ns: device.now_ns(), tags: run(tag) });
         self.memory.write(memory::slice(tag), data);
@@ -83,6 +85,7 @@ impl Queue {
         let InFlight { token, request, started_ns, tags } =
             self.in_flight[done.tag.index()].take()?;
         self.busy &= !tags;
+        self.len -= 1;
         let outcome = Outcome::decode(self.memory.word(memory::status(done.tag)).load(SeqCst))?;
         let mut data = vec![0; if outcome == Outcome::Ok { request.returned_bytes() } else { 0 }];
         self.memory.read(memory::slice(done.tag), &mut data);

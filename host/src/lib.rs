@@ -10,6 +10,7 @@ pub mod doctor;
 pub mod files;
 pub mod library;
 pub mod mount_point;
+pub mod progress;
 pub mod report;
 pub mod signals;
 

@@ -80,7 +80,9 @@ def build_ecpix5(options: argparse.Namespace, folder: Path) -> None:
     if options.elaborate:
         return
     map_ecp5(gateware, sources)
-    uses, clocks = route_ecp5(gateware, "--lpf", "moneta.lpf", "--seed", str(options.seed))
+    # By default the placer minds the wires' total length, and leaves a few paths across the chip.
+    placer = "--placer-heap-timingweight", "30", "--placer-heap-critexp", "4"
+    uses, clocks = route_ecp5(gateware, *placer, "--lpf", "moneta.lpf", "--seed", str(options.seed))
     show(uses, clocks)
     if any(reached < needed for reached, needed in clocks.values()):
         raise Failure("timing is not met, so there is no bitstream. Try another --seed")
@@ -94,7 +96,8 @@ def build_standin(options: argparse.Namespace, folder: Path) -> None:
     if options.elaborate:
         return
     map_ecp5(folder, sources)
-    asked = "--freq", str(size.clock_mhz), "--seed", str(options.seed)
+    # The default placer leaves this core's longest paths about 0.5 ns slower.
+    asked = "--placer", "static", "--freq", str(size.clock_mhz), "--seed", str(options.seed)
     uses, clocks = route_ecp5(folder, *asked, "--lpf-allow-unconstrained")
     show(uses, clocks)
     if min(reached for reached, _ in clocks.values()) < size.clock_mhz:

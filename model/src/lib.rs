@@ -33,6 +33,7 @@ enum Time {
 pub struct Model {
     device: Device,
     time: Time,
+    alarm: Ticks,
     /// A store cannot fail, so its failure waits here for the next poll or load.
     failure: Option<BackendError>,
 }
@@ -40,23 +41,27 @@ pub struct Model {
 impl Model {
     /// A device that keeps real time.
     pub fn new(image: Image) -> Result<Self, BackendError> {
-        Ok(Self { device: Device::new(image)?, time: Time::Wall(Instant::now()), failure: None })
+        Ok(Self::on(Device::new(image)?, Time::Wall(Instant::now())))
     }
 
     /// A device whose clock jumps from one event to the next. It shows the times that the model
     /// computes, whatever the host can keep up with.
     pub fn computing(image: Image) -> Result<Self, BackendError> {
-        Ok(Self { device: Device::new(image)?, time: Time::Computed(0), failure: None })
+        Ok(Self::on(Device::new(image)?, Time::Computed(0)))
     }
 
     /// As `new`, with NAND controllers.
     pub fn nand(image: NandImage) -> Result<Self, BackendError> {
-        Ok(Self { device: Device::nand(image)?, time: Time::Wall(Instant::now()), failure: None })
+        Ok(Self::on(Device::nand(image)?, Time::Wall(Instant::now())))
     }
 
     /// As `computing`, with NAND controllers.
     pub fn computing_nand(image: NandImage) -> Result<Self, BackendError> {
-        Ok(Self { time: Time::Computed(0), ..Self::nand(image)? })
+        Ok(Self::on(Device::nand(image)?, Time::Computed(0)))
+    }
+
+    fn on(device: Device, time: Time) -> Self {
+        Self { device, time, alarm: Ticks::MAX, failure: None }
     }
 
     /// Cuts the power of a device with NAND, whatever it is doing.
@@ -150,8 +155,12 @@ impl Backend for Model {
     }
 
     fn poll(&mut self) -> Result<Progress, BackendError> {
-        self.advance(self.device.next_event().unwrap_or(0))?;
+        self.advance(self.device.next_event().unwrap_or(0).min(self.alarm))?;
         Ok(self.device.take_progress())
+    }
+
+    fn set_alarm(&mut self, at_ns: Option<u64>) {
+        self.alarm = at_ns.map_or(Ticks::MAX, |ns| ns.saturating_mul(TICKS_PER_NS));
     }
 
     fn flush(&mut self) -> Result<(), BackendError> {

@@ -12,10 +12,14 @@ use moneta_bench::host::Probe;
 use moneta_bench::{
     FlashOptions, FlashPlan, Job, Pattern, Placement, Plan, Report, Spread, Workload,
 };
+use moneta_config::{parse_chance, parse_choice, parse_count, parse_size};
+use moneta_flash::ftl::{FtlKind, Layout, Precondition};
+use moneta_host::progress::Progress;
+use moneta_traces::Setup;
 
 use crate::device::DeviceOptions;
 use crate::format::DEFAULT_BYTES;
-use moneta_config::{parse_chance, parse_choice, parse_count, parse_size};
+use crate::ftl::{SizingOptions, TuningOptions, parse_ftl, parse_precondition};
 
 /// Measure the device alone, on a scratch image, and verify the data
 #[derive(clap::Args)]
@@ -86,6 +90,16 @@ pub struct Arguments {
     json: bool,
     #[command(flatten)]
     device: DeviceOptions,
+    /// On flash, go through this translation layer: page, dftl or fast
+    #[arg(long, value_name = "F", value_parser = parse_ftl, conflicts_with_all = ["erase", "wear"], help_heading = "FTL")]
+    ftl: Option<FtlKind>,
+    /// The disk's state at the start: none, fill or steady [default: steady, or above 4G new but for the 256M that the load uses]
+    #[arg(long, value_name = "STATE", value_parser = parse_precondition, requires = "ftl", help_heading = "FTL")]
+    precondition: Option<Precondition>,
+    #[command(flatten)]
+    sizing: SizingOptions,
+    #[command(flatten)]
+    tuning: TuningOptions,
 }
 
 #[derive(clap::Subcommand)]
@@ -145,6 +159,10 @@ pub fn main(arguments: &Arguments) -> Result<()> {
 
 fn device_alone(arguments: &Arguments) -> Result<()> {
     let media = arguments.device.media.as_ref();
+    ensure!(
+        arguments.ftl.is_some() || (arguments.sizing, arguments.tuning) == Default::default(),
+        "the options that size and tune an FTL need one. Give --ftl page, dftl or fast"
+    );
     let report = match media.and_then(|media| Some((media.name(), media.as_nand()?))) {
         Some((name, spec)) => on_flash(arguments, name, spec)?,
         None => on_pcm(arguments)?,
@@ -172,21 +190,53 @@ fn on_flash(arguments: &Arguments, name: &str, spec: &Spec) -> Result<Report> {
         "--controllers, --extents and --adjacent are for PCM. Leave them out, and set channels in a NAND file"
     );
     let bs = arguments.bs.unwrap_or(spec.geometry.page_bytes.into());
+    // Both are whole rounds of the presets' dies, and of the pages of their cells.
+    let workload = workload(arguments, bs, if bs <= 4096 { 1920 } else { 960 });
+    if let Some(kind) = arguments.ftl {
+        return on_ftl(arguments, workload, kind, name, spec);
+    }
     let may_grow = spec.geometry.blocks == 0;
     let spec = moneta_config::sized_flash(spec, arguments.size, DEFAULT_BYTES)
         .map_err(anyhow::Error::msg)?;
     let mut options = FlashOptions::default();
     (options.erases, options.wear) = (arguments.erase, arguments.wear.unwrap_or(0));
-    // Both are whole rounds of the presets' dies, and of the pages of their cells.
-    let workload = workload(arguments, bs, if bs <= 4096 { 1920 } else { 960 });
     let plan = FlashPlan::new(workload, name, spec, may_grow, options)?;
     Ok(plan.run(&mut arguments.device.start_flash(plan.image()?)?)?)
 }
 
+fn on_ftl(
+    arguments: &Arguments,
+    mut workload: Workload,
+    kind: FtlKind,
+    name: &str,
+    spec: &Spec,
+) -> Result<Report> {
+    ensure!(
+        arguments.completion == Completion::Dma,
+        "an FTL polls for its commands. Leave out --completion"
+    );
+    // Cleaning makes each request several commands.
+    workload.ops = arguments.ops.unwrap_or(workload.ops / 4);
+    let layout = Layout::plan(spec, arguments.sizing.for_disk(arguments.size), 0)?;
+    let is_large = layout.bytes() > Setup::MAX_FILLED_BYTES;
+    let usual = if is_large { Precondition::FillStart(256 << 20) } else { Precondition::Steady };
+    let setup = Setup::new(
+        name,
+        *spec,
+        layout,
+        arguments.tuning.into(),
+        arguments.precondition.unwrap_or(usual),
+    );
+    let _progress = Progress::of_unknown_length("measuring");
+    Ok(moneta_bench::run_on_ftl(workload, &setup, kind, &|image| {
+        Ok(arguments.device.start_flash(image)?)
+    })?)
+}
+
 fn on_pcm(arguments: &Arguments) -> Result<Report> {
     ensure!(
-        !arguments.erase && arguments.wear.is_none(),
-        "--erase and --wear are for flash. Give --media slc, mlc or tlc"
+        !arguments.erase && arguments.wear.is_none() && arguments.ftl.is_none(),
+        "--erase, --wear and --ftl are for flash. Give --media slc, mlc or tlc"
     );
     let bs = arguments.bs.unwrap_or(4096);
     // A few seconds of simulation, whatever the size.

@@ -28,6 +28,7 @@ pub struct Wanted<'a> {
     pub image: Option<&'a Path>,
     pub dir: &'a Path,
     pub device: &'a DeviceOptions,
+    pub is_recorded: bool,
 }
 
 /// Joins the daemon that serves the directory, or starts one. A daemon that was started must be
@@ -93,6 +94,11 @@ pub fn ensure_served(
 fn check_suits(wanted: Wanted, running: &Stats) -> Result<()> {
     let DeviceOptions { backend, media, link, ordered, .. } = wanted.device;
     let dir = wanted.dir.display();
+    if wanted.is_recorded {
+        bail!(
+            "{dir} is already served, and --record needs a daemon of its own. Stop that one, or name another --dir and --image"
+        );
+    }
     if *ordered || wanted.device.needs_gateware() {
         bail!(
             "{dir} is already served. Give --ordered, --trace, --wave and --stress to its `moneta serve`, or name another --dir"

@@ -11,11 +11,13 @@ use moneta_host::child::{self, Ended, FORWARDED};
 use moneta_host::report::summary;
 use moneta_host::signals::Events;
 use moneta_host::{client, mount_point, note};
+use moneta_traces::Recorder;
 use moneta_userlib::Waiting;
 use moneta_userlib::internal::{Connection, WAITING_NAMES};
 use rustix::process::Pid;
 
 use crate::device::DeviceOptions;
+use crate::serve::Serving;
 use daemon::{Wanted, ensure_served, wait_for_other_users};
 
 /// Run a command whose I/O on the array goes straight to the device
@@ -34,6 +36,9 @@ pub struct Arguments {
     /// Write the figures for the command and its children here, as JSON
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
+    /// Write a trace of the device's requests here, for `moneta replay` or fio
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
     /// How threads wait: auto (spin if the request is shorter than a wake-up), dma, forward or sleep [default: $MONETA_COMPLETION, or auto]
     #[arg(long, value_name = "MODE", value_parser = parse_waiting)]
     completion: Option<String>,
@@ -57,11 +62,16 @@ pub fn main(arguments: &Arguments) -> Result<ExitCode> {
             .map_err(|modes| anyhow!("{} is {name:?}, but {modes}", Waiting::VARIABLE))?;
     }
     let events = Events::catching(&[&FORWARDED[..], &[libc::SIGCHLD]].concat())?;
-    let Arguments { image, dir, device, .. } = arguments;
-    let (server, connection) =
-        ensure_served(Wanted { image: image.as_deref(), dir, device }, &events)?;
-    let ended =
-        connection.and_then(|connection| supervise(arguments, &library, &events, &connection));
+    let Arguments { image, dir, device, record, .. } = arguments;
+    let wanted = Wanted { image: image.as_deref(), dir, device, is_recorded: record.is_some() };
+    let (server, connection) = ensure_served(wanted, &events)?;
+    let ended = connection.and_then(|connection| {
+        let run = || supervise(arguments, &library, &events, &connection);
+        match record.as_deref().zip(server.as_ref()) {
+            Some((path, server)) => recording(path, server, run),
+            None => run(),
+        }
+    });
     if let Some(server) = server {
         wait_for_other_users(&server.server, &arguments.dir, &events);
         server.stop()?;
@@ -69,9 +79,20 @@ pub fn main(arguments: &Arguments) -> Result<ExitCode> {
     Ok(ended?.imitate())
 }
 
-fn check_outputs(Arguments { dir, report, device, .. }: &Arguments) -> Result<()> {
+fn recording(path: &Path, server: &Serving, run: impl FnOnce() -> Result<Ended>) -> Result<Ended> {
+    let cannot = || format!("cannot write the trace {}", path.display());
+    // The image may have been made just now.
+    moneta_host::files::check_output(path)?;
+    let recorder = Recorder::start(server.driver(), fs::File::create(path).with_context(cannot)?);
+    let ended = run();
+    let requests = recorder.finish().with_context(cannot)?;
+    note(format_args!("recorded {requests} requests in {}", path.display()));
+    ended
+}
+
+fn check_outputs(Arguments { dir, report, record, device, .. }: &Arguments) -> Result<()> {
     let mount = std::path::absolute(dir)?;
-    for path in device.trace.iter().chain(&device.wave) {
+    for path in device.trace.iter().chain(&device.wave).chain(record) {
         ensure!(
             !std::path::absolute(path)?.starts_with(&mount),
             "the array would hide {}. Name a file outside {}",
@@ -79,7 +100,7 @@ fn check_outputs(Arguments { dir, report, device, .. }: &Arguments) -> Result<()
             dir.display()
         );
     }
-    moneta_host::files::check_outputs(&[report, &device.trace, &device.wave])
+    moneta_host::files::check_outputs(&[report, record, &device.trace, &device.wave])
 }
 
 fn supervise(

@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::nbd_client::*;
 use crate::support::*;
 
-const URI: &str = "nbd+unix:///?socket=nbd";
+pub const URI: &str = "nbd+unix:///?socket=nbd";
 
 fn raw(size: &str) -> Place {
     let place = Place::bare();
@@ -19,21 +19,25 @@ fn raw(size: &str) -> Place {
     place
 }
 
-struct Exported {
-    process: Process,
+pub struct Exported {
+    pub process: Process,
     uri: String,
+    /// What it said before it served.
+    pub notes: String,
 }
 
 impl Exported {
-    fn at(place: &Place, socket: &str, options: &[&str]) -> Self {
+    pub fn at(place: &Place, socket: &str, options: &[&str]) -> Self {
         Self::by(place.moneta(&["export", "a.img", "--nbd", socket]).args(options))
     }
 
     fn by(command: &mut Command) -> Self {
         let mut process = Process::spawn(command.stderr(Stdio::piped()));
-        let mut said = String::new();
-        BufReader::new(process.0.stderr.as_mut().unwrap()).read_line(&mut said).unwrap();
-        Self { uri: said.trim().split_once("serving a.img at ").expect(&said).1.into(), process }
+        let (mut said, mut lines) =
+            (String::new(), BufReader::new(process.0.stderr.as_mut().unwrap()));
+        while !said.contains("serving a.img at ") && lines.read_line(&mut said).unwrap() > 0 {}
+        let (notes, uri) = said.trim().split_once("serving a.img at ").expect(&said);
+        Self { uri: uri.into(), notes: notes.into(), process }
     }
 
     fn new(place: &Place, backend: &str) -> Self {
@@ -41,7 +45,7 @@ impl Exported {
     }
 
     /// Its requests, its flushes, and the most commands that were in the device.
-    fn stop(mut self) -> (u64, u64, u64) {
+    pub fn stop(mut self) -> (u64, u64, u64) {
         let summary = self.process.0.stderr.take().unwrap();
         self.process.stop();
         let numbers: Vec<u64> =

@@ -44,6 +44,10 @@ impl<B: Backend> Backend for Tap<B> {
         self.inner().poll()
     }
 
+    fn set_alarm(&mut self, at_ns: Option<u64>) {
+        self.inner().set_alarm(at_ns);
+    }
+
     fn link(&self) -> Option<moneta_driver::Link> {
         self.inner().link()
     }

@@ -1,25 +1,13 @@
 //! A chart's data, and its drawing as SVG.
 
+use moneta_traces::style::{COLOURS, FONT, SIZE};
 use plotters::coord::Shift;
 use plotters::coord::combinators::BindKeyPoints;
 use plotters::prelude::*;
 
 use super::simulation::Simulation;
 
-const SIZE: (u32, u32) = (860, 380);
 const LEGEND_WIDTH: u32 = 230;
-const FONT: (&str, u32) = ("sans-serif", 16);
-/// Okabe and Ito's colours, which stay apart for colour-blind readers.
-const COLOURS: [RGBColor; 8] = [
-    RGBColor(0, 114, 178),
-    RGBColor(213, 94, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(204, 121, 167),
-    RGBColor(230, 159, 0),
-    RGBColor(86, 180, 233),
-    RGBColor(240, 228, 66),
-    RGBColor(150, 150, 150),
-];
 
 type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;

@@ -2,11 +2,11 @@
 
 use std::fmt::Write;
 
+use moneta_traces::style::{CSS, escaped};
+
 use super::chart::Chart;
 use super::simulation::Effort;
 
-const STYLE: &str = "body { font: 16px/1.5 system-ui, sans-serif; max-width: 860px; margin: 2em auto; padding: 0 1em; color: #222; background: #fff }
-svg { max-width: 100%; height: auto } h2 { margin: 2em 0 0 } pre { overflow-x: auto; font-size: 13px } .missing { color: #b00 }";
 const COLUMNS: &str = "chart,series,source,x_name,x,y_name,y\n";
 
 pub struct Page {
@@ -14,10 +14,6 @@ pub struct Page {
     pub(super) not_run: Vec<String>,
     pub(super) effort: Effort,
     pub(super) link: String,
-}
-
-fn escaped(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
 fn rows(chart: &Chart, link: &str) -> String {
@@ -69,7 +65,7 @@ impl Page {
         let pcie = escaped(&self.link);
         let mut page = format!(
             "<!DOCTYPE html>\n<html lang=\"en\"><meta charset=\"utf-8\"><title>Moneta's experiments</title>\n\
-             <meta name=\"viewport\" content=\"width=device-width\"><style>{STYLE}</style>\n\
+             <meta name=\"viewport\" content=\"width=device-width\"><style>{CSS}</style>\n\
              <h1>Moneta's experiments</h1>\n\
              <p>The {form} form, by moneta {version}. <b>Simulated</b> time is the gateware's cycles at an assumed \
              250 MHz, on a model of the <b>{pcie}</b> link. The prototype's was gen1x8. No board was measured. Crosses are figures \

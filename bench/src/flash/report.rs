@@ -1,6 +1,8 @@
 use std::fmt;
 
+use moneta_config::show_size;
 use moneta_driver::{Energy, Percentiles};
+use moneta_flash::ftl::{Counts, Precondition};
 use moneta_flash::{BlockWear, Shape};
 use serde::Serialize;
 
@@ -55,5 +57,32 @@ impl fmt::Display for FlashReport {
             write!(f, "\nenergy              {:.2} mJ in the flash", 1e3 * joules)?;
         }
         self.wear.iter().try_for_each(|wear| write!(f, "\nwear                {wear}"))
+    }
+}
+
+/// What a report says only of an FTL. The counts also cover the requests that were in flight at the end.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct FtlReport {
+    pub name: &'static str,
+    pub flash: Shape,
+    pub logical_bytes: u64,
+    pub spare: f64,
+    pub precondition: Precondition,
+    #[serde(flatten)]
+    pub counts: Counts,
+    pub write_amplification: f64,
+}
+
+impl fmt::Display for FtlReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { name, logical_bytes, spare, precondition, counts, write_amplification, .. } =
+            *self;
+        let (size, spare) = (show_size(logical_bytes), 100.0 * spare);
+        writeln!(
+            f,
+            "FTL                 {name}, on a disk of {size} with {spare:.1}% spare, {precondition}"
+        )?;
+        write!(f, "flash               {counts}; write amplification {write_amplification:.2}")
     }
 }

@@ -14,7 +14,7 @@ use moneta_abi::table::Rights;
 use super::protocol::{Command, Payload, Refusal, RequestHeader};
 use crate::raw::Disk;
 use crate::{
-    BlockDevice, BlockingIo, Completion, Operation, QueueId, QueueOptions, Request, Result,
+    BlockDevice, BlockingIo, Completion, Error, Operation, QueueId, QueueOptions, Request, Result,
     blocks_around,
 };
 
@@ -197,11 +197,13 @@ impl Engine {
         let (id, start) = self.parts.remove(&token).expect("only submitted parts end");
         let running = self.running.get_mut(&id).expect("a task outlasts its parts");
         running.in_flight -= 1;
-        match result.map_err(|error| error.to_string()) {
+        match result {
             Ok(read) if read.is_empty() => {}
             Ok(read) => running.task.data[start..][..read.len()].copy_from_slice(&read),
-            Err(cause) => {
-                running.refusal = Some(Refusal::Io);
+            Err(error) => {
+                let (is_worn_out, cause) = (matches!(error, Error::WornOut), error.to_string());
+                running.refusal =
+                    Some(if is_worn_out { Refusal::NotPermitted } else { Refusal::Io });
                 if cause != self.last_failure {
                     log::error!("a client gets an I/O error: {cause}");
                     self.last_failure = cause;

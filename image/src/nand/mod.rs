@@ -119,18 +119,20 @@ impl NandImage {
         self.storage.flush()
     }
 
-    /// As makers promise, the first block of each die is good.
-    fn mark_factory_bad_blocks(&mut self) -> Result<(), ImageError> {
-        let Spec { geometry, reliability, .. } = self.spec;
+    /// In order. As makers promise, the first block of each die is good.
+    pub fn factory_bad_blocks(spec: &Spec) -> impl Iterator<Item = u32> + use<> {
+        let Spec { geometry, reliability, .. } = *spec;
         let mut random = fastrand::Rng::with_seed(reliability.seed.into());
+        (0..geometry.all_blocks()).filter(move |&block| {
+            random.f64() < reliability.bad_blocks && geometry.place(block).block != 0
+        })
+    }
+
+    fn mark_factory_bad_blocks(&mut self) -> Result<(), ImageError> {
         let mut bad = BlockState::default();
         bad.is_bad = true;
-        for place in (0..geometry.all_blocks()).map(|block| geometry.place(block)) {
-            if random.f64() < reliability.bad_blocks && place.block != 0 {
-                self.set_state(place, bad)?;
-            }
-        }
-        Ok(())
+        Self::factory_bad_blocks(&self.spec)
+            .try_for_each(|block| self.set_state(self.spec.geometry.place(block), bad))
     }
 
     fn offset(&self, channel: u32, word: u64, words: usize) -> Result<u64, ImageError> {

@@ -72,6 +72,8 @@ pub struct Rtl {
     flash: Option<NandImage>,
     link_stalls: Option<Stalls>,
     power_fails_at: u64,
+    /// The cycle at which a poll must end.
+    alarm: u64,
 }
 
 impl Rtl {
@@ -176,6 +178,7 @@ impl Rtl {
             flash,
             link_stalls: seed.map(Stalls::new),
             power_fails_at: options.power_fails_at.unwrap_or(u64::MAX),
+            alarm: u64::MAX,
         })
     }
 
@@ -307,7 +310,7 @@ impl Rtl {
             return model.rise();
         }
         model.settle();
-        let news = self.host.next_event().map_or(u64::MAX, cycle_of);
+        let news = self.host.next_event().map_or(u64::MAX, cycle_of).min(self.alarm);
         let last = news.min(self.power_fails_at - 1).saturating_sub(model.cycles());
         let allowed = if model.is_high(steady) { model.get(horizon) as u64 } else { 0 };
         let cycles = last.min(allowed).min(MAX_LEAP);
@@ -377,12 +380,17 @@ impl Backend for Rtl {
         let mut progress = Progress::default();
         for _ in 0..POLL_CYCLES {
             progress = self.take_progress();
-            if progress.statuses || progress.interrupt || progress.idle {
+            let is_due = self.model.cycles() >= self.alarm;
+            if progress.statuses || progress.interrupt || progress.idle || is_due {
                 break;
             }
             self.cycle()?;
         }
         Ok(progress)
+    }
+
+    fn set_alarm(&mut self, at_ns: Option<u64>) {
+        self.alarm = at_ns.map_or(u64::MAX, |ns| ns.div_ceil(CYCLE_NS));
     }
 
     fn flush(&mut self) -> Result<(), BackendError> {

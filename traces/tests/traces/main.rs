@@ -1,0 +1,6 @@
+mod agreement;
+mod formats;
+mod kim;
+mod messy;
+mod replays;
+mod samples;
