@@ -90,7 +90,13 @@ impl Array {
         self.counts().read_modify_writes += u64::from(source.is_some());
         old.inspect(|&old| self.invalidate(old));
         let change = || Change::Bytes { offset: data.offset as usize, data: data.bytes.into() };
-        self.program(block, owner, source, Action::Reprogram, change)
+        let action = match source {
+            Some(_) => Action::Reprogram,
+            // The trim bitmap vouches for the pages that were written before it.
+            None if owner >= self.layout.disk_pages => Action::Commit,
+            None => Action::Program,
+        };
+        self.program(block, owner, source, action, change)
     }
 
     /// Moves a valid page to a block's next page.
@@ -165,14 +171,14 @@ impl Array {
         self.counts().translation_reads += u64::from(old.is_some());
         self.counts().translation_writes += 1;
         old.inspect(|&old| self.invalidate(old));
-        self.program(block, owner, old, Action::Reprogram, || Change::Entries(entries))
+        let action = old.map_or(Action::Program, |_| Action::Reprogram);
+        self.program(block, owner, old, action, || Change::Entries(entries))
     }
 
     fn entry_index(&self, owner: Lpn, index: u32) -> u32 {
         (owner - self.layout.mapped_pages()) * self.layout.page_entries() + index
     }
 
-    /// `action` is the program's if it has a source.
     #[inline(always)]
     fn program(
         &mut self,
@@ -185,8 +191,10 @@ impl Array {
         let page = self.layout.page_at(block, self.blocks.note_program(block));
         self.owners.insert(page, owner);
         self.blocks.add_valid(block, 1);
-        let read = source.map(|source| self.scheduler.add(Action::Read, source));
-        self.scheduler.add_program(read.map_or(Action::Program, |_| action), page, |scheduler| {
+        if let Some(source) = source {
+            self.scheduler.add(Action::Read, source);
+        }
+        self.scheduler.add_program(action, page, |scheduler| {
             let (version, flushed) = (scheduler.next_id(), scheduler.flushed);
             Contents::Tagged(
                 Tag { page: owner, version, copies: 0, is_lost: false, flushed },

@@ -160,14 +160,17 @@ impl Blocks {
         let die = self.layout.die_of(block);
         self.dies[die].valid = self.dies[die].valid.wrapping_add_signed(change.into());
         let record = self.records.get_mut(block);
-        let old = *record;
-        record.valid = record.valid.wrapping_add_signed(change);
-        if old.is_closed {
-            self.relink(die, block, old);
+        if record.is_closed {
+            self.relink(die, block, change);
+        } else {
+            record.valid = record.valid.wrapping_add_signed(change);
         }
     }
 
-    fn relink(&mut self, die: usize, block: Block, old: Record) {
+    fn relink(&mut self, die: usize, block: Block, change: i16) {
+        let record = self.records.get_mut(block);
+        let old = *record;
+        record.valid = record.valid.wrapping_add_signed(change);
         self.unlink(die, old);
         self.link(die, block);
     }

@@ -84,7 +84,8 @@ impl Layout {
             geometry.planes * geometry.all_dies() * geometry.pages.next_power_of_two();
         if u64::from(geometry.blocks) * u64::from(block_pages) >= u32::MAX.into() {
             return Err(Error::Layout(
-                "an FTL numbers at most 2³² pages. Give a smaller --size".into(),
+                "an FTL numbers at most 2³² pages. Give a smaller --size, --spare or --reserve"
+                    .into(),
             ));
         } else if bytes < page_bytes {
             return Err(Error::Layout(

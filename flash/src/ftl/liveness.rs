@@ -58,18 +58,23 @@ impl Liveness {
     }
 
     fn write_bitmap(&mut self, array: &mut Array, ftl: &mut dyn Ftl) {
-        let (layout, words) = (array.layout, array.layout.page_entries());
+        let bits = 32 * array.layout.page_entries();
         self.pending.sort_unstable();
-        for pages in self.pending.chunk_by(|a, b| a / 32 / words == b / 32 / words) {
-            let index = pages[0] / 32 / words;
-            let bits = (index * words..(index + 1) * words).map(|word| self.bits.get(word));
-            let bytes: Vec<u8> = bits.flat_map(u32::to_le_bytes).collect();
-            ftl.write(
-                array,
-                layout.disk_pages + index,
-                Data { offset: 0, length: 4 * words, bytes: &bytes },
-            );
+        for pages in self.pending.chunk_by(|a, b| a / bits == b / bits) {
+            self.write_page(array, ftl, pages[0] / bits);
         }
         self.pending.drain(..).for_each(|page| ftl.trim(array, page));
+    }
+
+    /// Writes one page of the bitmap.
+    pub fn write_page(&self, array: &mut Array, ftl: &mut dyn Ftl, index: u32) {
+        let (layout, words) = (array.layout, array.layout.page_entries());
+        let bits = (index * words..(index + 1) * words).map(|word| self.bits.get(word));
+        let bytes: Vec<u8> = bits.flat_map(u32::to_le_bytes).collect();
+        ftl.write(
+            array,
+            layout.disk_pages + index,
+            Data { offset: 0, length: 4 * words, bytes: &bytes },
+        );
     }
 }

@@ -15,6 +15,7 @@ mod blocks;
 mod buffer;
 mod check;
 mod checkpoint;
+mod closed_form;
 mod contents;
 mod counts;
 mod frontiers;

@@ -14,6 +14,8 @@ pub struct Pages {
     pub ftl: Box<dyn Ftl>,
     pub liveness: Liveness,
     pub buffer: Buffer,
+    /// Pages have been stored that no tag on flash shows to be flushed.
+    has_unrecorded: bool,
 }
 
 impl Pages {
@@ -35,11 +37,14 @@ impl Pages {
             ftl: (kind.mount)(array, is_clean),
             liveness: Liveness::of(array),
             buffer: Buffer::new(array.tuning.write_buffer_bytes, array.layout.geometry.page_bytes),
+            has_unrecorded: false,
         };
         // A newer version still keeps the next scan from taking such a page for one that was flushed and then damaged.
-        for page in half_written {
-            if page < array.layout.disk_pages && !array.is_read_only {
-                pages.store(array, page, Data { offset: 0, length: 0, bytes: &[] });
+        let (mapped_pages, is_writable) = (array.layout.mapped_pages(), !array.is_read_only);
+        for page in half_written.into_iter().filter(|&page| page < mapped_pages && is_writable) {
+            match page.checked_sub(array.layout.disk_pages) {
+                Some(index) => pages.liveness.write_page(array, &mut *pages.ftl, index),
+                None => pages.store(array, page, Data { offset: 0, length: 0, bytes: &[] }),
             }
         }
         array.wait();
@@ -73,6 +78,7 @@ impl Pages {
     pub fn store(&mut self, array: &mut Array, page: Lpn, data: Data) {
         self.liveness.commit(array, &mut *self.ftl);
         self.liveness.set(page);
+        self.has_unrecorded = true;
         self.ftl.write(array, page, data);
     }
 
@@ -88,11 +94,21 @@ impl Pages {
         has_cleaned
     }
 
-    pub fn flush(&mut self, array: &mut Array) {
+    /// Queues all that only RAM has.
+    pub fn write_back(&mut self, array: &mut Array) {
         self.liveness.commit(array, &mut *self.ftl);
         while let Some((page, dirty)) = self.buffer.pop() {
             self.store(array, page, dirty.data());
         }
+    }
+
+    pub fn flush(&mut self, array: &mut Array) {
+        self.write_back(array);
         array.scheduler.flush();
+        // Any later tag records the flush. Without one, a scan would take a damaged page for a half-written one.
+        if std::mem::take(&mut self.has_unrecorded) {
+            self.liveness.write_page(array, &mut *self.ftl, 0);
+            array.wait();
+        }
     }
 }

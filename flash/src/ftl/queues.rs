@@ -14,6 +14,8 @@ pub enum Action {
     Read,
     ReadSpare,
     Program,
+    /// A program that, like an erase, must not reach the flash before any earlier one.
+    Commit,
     /// Of what the command before it read, with changes.
     Reprogram,
     /// The same with none.
@@ -87,6 +89,10 @@ impl Queues {
             // Its own die's order keeps it ahead of its source's erase.
             Action::Copy if source == die => {}
             Action::Erase => self.await_programs(die),
+            Action::Commit => {
+                self.await_programs(die);
+                self.dies[die].last_guard = Some(command.id);
+            }
             action => {
                 if action != Action::Program && source != die {
                     self.dies[die].queue.push_back(Entry::Await(source, command.id - 1));

@@ -95,7 +95,7 @@ impl Gathering {
         }
         lost.map_or(Ok(self.data), |at| {
             Err(moneta_block::Error::Io(io::Error::other(format!(
-                "the page at byte {at} has more errors than the ECC corrects. Writing all of it makes it usable again"
+                "the page at byte {at} has more errors than the ECC corrects. Writing all of it in one request makes it usable again"
             ))))
         })
     }

@@ -18,9 +18,17 @@ pub fn scan(scheduler: &mut Scheduler, used: &[(Block, BlockState)]) -> Result<F
     let mut tags = read_tags(scheduler, used)?;
     let next_id = tags.iter().map(|(tag, _)| tag.version + 1).max().unwrap_or(0);
 
-    // A crash of the host can leave a tag without its data, but only in a page that was never flushed.
+    // A crash of the host can leave a tag without its data. That is only so in a page that was never flushed, or
+    // that was copied from a bad block, which then still has it.
+    let bad: BTreeSet<Block> = used.iter().filter(|(_, it)| it.is_bad).map(|it| it.0).collect();
+    let is_in_bad_block = |place| bad.contains(&layout.split(place).0);
+    let in_bad_blocks = tags.iter().filter(|&&(_, place)| is_in_bad_block(place));
+    let rescued: BTreeSet<_> = in_bad_blocks.map(|(tag, _)| tag.version).collect();
     let flushed = tags.iter().map(|(tag, _)| tag.flushed).max().unwrap_or(0);
-    let recent = tags.iter().filter(|(tag, _)| tag.version >= flushed).map(|&(_, place)| place);
+    let is_suspect = |&&(tag, place): &&(Tag, Ppn)| {
+        tag.version >= flushed || rescued.contains(&tag.version) && !is_in_bad_block(place)
+    };
+    let recent = tags.iter().filter(is_suspect).map(|&(_, place)| place);
     let mut unreadable = BTreeSet::new();
     scheduler.read_each(Action::Read, recent, |place, page| {
         unreadable.extend(page.is_none().then_some(place))
@@ -30,8 +38,6 @@ pub fn scan(scheduler: &mut Scheduler, used: &[(Block, BlockState)]) -> Result<F
 
     // Of two copies the older wins. That undoes any cleaning whose erase had not begun, and so frees its target:
     // no series of cuts can use up the free blocks.
-    let bad: BTreeSet<Block> = used.iter().filter(|(_, it)| it.is_bad).map(|it| it.0).collect();
-    let is_in_bad_block = |place| bad.contains(&layout.split(place).0);
     tags.sort_unstable_by_key(|&(it, place)| {
         (it.page, Reverse(it.version), is_in_bad_block(place), it.copies)
     });

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 
 use moneta_abi::nand::{Fault, Outcome, Request};
 
+use super::closed_form::ClosedForm;
 use super::contents::Contents;
 use super::counts::Counts;
 use super::layout::{Layout, Ppn};
@@ -50,6 +51,8 @@ pub struct Scheduler {
     pub flushed: CommandId,
     next_id: CommandId,
     queues: Queues,
+    /// While the port has one, it takes the place of the queues, and groups are reported before they end.
+    closed_form: Option<ClosedForm>,
     dies: Vec<Die>,
     /// For each group, its commands that have not ended.
     remaining: Vec<u32>,
@@ -61,7 +64,8 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
-    pub fn new(port: Port, layout: Layout) -> Self {
+    pub fn new(mut port: Port, layout: Layout) -> Self {
+        let has_closed_form = port.as_timing().is_some_and(|timing| timing.has_closed_form());
         let spec = port.spec();
         let on_bus = |times| (spec.mean_ns(times) + spec.bus_ns(u64::MAX)) as u64;
         let timing = spec.timing;
@@ -79,6 +83,7 @@ impl Scheduler {
             flushed: 0,
             next_id: 0,
             queues: Queues::new(layout.dies()),
+            closed_form: has_closed_form.then(|| ClosedForm::new(layout.dies())),
             dies: (0..layout.dies()).map(|_| Die::default()).collect(),
             remaining: Vec::new(),
             contents: HashMap::new(),
@@ -114,6 +119,7 @@ impl Scheduler {
     /// Until `close_group`, new commands join this group.
     #[inline]
     pub fn open_group(&mut self, group: Group) {
+        self.closed_form.iter_mut().for_each(|form| form.group_ends = 0);
         if self.remaining.len() <= group as usize {
             self.remaining.resize(group as usize + 1, 0);
         }
@@ -132,7 +138,8 @@ impl Scheduler {
     fn leave(&mut self, group: Group) {
         self.remaining[group as usize] -= 1;
         if self.remaining[group as usize] == 0 {
-            self.ended.push((group, self.port.now_ns()));
+            let ends_ns = self.closed_form.as_ref().map_or(0, |form| form.group_ends);
+            self.ended.push((group, self.port.now_ns().max(ends_ns)));
         }
     }
 
@@ -166,18 +173,54 @@ impl Scheduler {
                 Action::Erase => self.usual_ns[2],
                 _ => self.usual_ns[1],
             };
-        self.group.inspect(|&group| self.remaining[group as usize] += 1);
-        if self.queues.push(index, Command { id, action, page, group: self.group }) {
-            self.start(index);
+        if !self.compute(index, action, page) {
+            self.enqueue(index, Command { id, action, page, group: self.group });
+        }
+        id
+    }
+
+    /// Returns whether the closed form has taken the command.
+    #[inline(always)]
+    fn compute(&mut self, die: usize, action: Action, page: Ppn) -> bool {
+        let (Some(form), Some(timing)) = (&mut self.closed_form, self.port.as_timing()) else {
+            return false;
+        };
+        let (block, page) = self.layout.split(page);
+        let (count, length_ns) = match action {
+            Action::Read | Action::ReadSpare => {
+                (&mut self.counts.pages_read, Some(timing.transfer_ns(page, false)))
+            }
+            Action::Erase => (&mut self.counts.erases, timing.erase_safely(block)),
+            _ => (&mut self.counts.pages_programmed, Some(timing.transfer_ns(page, true))),
+        };
+        match length_ns {
+            Some(length_ns) => {
+                *count += 1;
+                form.push(die, action, timing.now_ns(), length_ns);
+            }
+            None => {
+                self.drain();
+                self.closed_form = None;
+            }
+        }
+        length_ns.is_some()
+    }
+
+    fn enqueue(&mut self, die: usize, command: Command) {
+        command.group.inspect(|&group| self.remaining[group as usize] += 1);
+        if self.queues.push(die, command) {
+            self.start(die);
         }
         while self.queues.len() >= WINDOW && self.step(u64::MAX) {}
-        id
     }
 
     /// Reads a page, and waits for it.
     pub fn read_now(&mut self, page: Ppn) -> Option<Vec<u8>> {
         let (die, id) =
             (self.layout.die_of(self.layout.split(page).0), self.add(Action::Read, page));
+        if let Some(form) = &self.closed_form {
+            self.run_until(form.last_end());
+        }
         while id < self.next_id && !self.queues.has_ended(die, id) && self.step(u64::MAX) {}
         if self.port.has_data() { self.take_read(id) } else { Some(Vec::new()) }
     }
@@ -192,7 +235,7 @@ impl Scheduler {
     }
 
     pub fn drain(&mut self) {
-        self.run_until(u64::MAX);
+        self.run_until(self.closed_form.as_ref().map_or(u64::MAX, ClosedForm::idle_at));
     }
 
     /// Makes every command so far survive a power cut, and a crash of the host.
@@ -213,6 +256,7 @@ impl Scheduler {
     /// After a halt, lets the running commands end and forgets all others, as a power cut would.
     pub fn restart(&mut self) -> crate::Result<()> {
         while self.port.next_event(u64::MAX)?.is_some() {}
+        self.port.flush()?;
         self.queues = Queues::new(self.dies.len());
         self.contents.clear();
         self.reads.clear();
@@ -317,11 +361,13 @@ impl Scheduler {
 
     #[inline(never)]
     fn prepare(&mut self, index: usize, id: CommandId, action: Action) {
-        if action == Action::Erase && self.port.has_data() {
-            // The host writes an image back in any order, so the erase could otherwise get there first.
+        if matches!(action, Action::Erase | Action::Commit) && self.port.has_data() {
+            // The host writes an image back in any order, so this could otherwise get there first.
             self.flush_ended();
-        } else if let Some(contents) = self.contents.remove(&id) {
-            let source = (action != Action::Program).then(|| self.take_read(id - 1));
+        }
+        if let Some(contents) = self.contents.remove(&id) {
+            let source =
+                matches!(action, Action::Reprogram | Action::Copy).then(|| self.take_read(id - 1));
             let geometry = self.layout.geometry;
             let [bytes, raw] =
                 [geometry.page_bytes, geometry.raw_page_bytes()].map(|it| it as usize);

@@ -353,6 +353,14 @@ impl Volume {
         Ok(())
     }
 
+    /// Empties the write buffer and records the trims, so that the counts have them.
+    pub fn write_back(&mut self) -> Result<()> {
+        if !self.array.is_read_only {
+            self.pages.write_back(&mut self.array);
+        }
+        self.drain()
+    }
+
     /// Lets every command end.
     pub fn drain(&mut self) -> Result<()> {
         while {

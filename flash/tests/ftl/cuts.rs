@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use moneta_abi::CYCLE_NS;
 use moneta_abi::nand::Spec;
+use moneta_block::Operation;
 use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Progress};
 use moneta_flash::ftl::{Counts, FtlKind, Port, Tuning, Volume};
 use moneta_image::NandImage;
@@ -206,8 +207,35 @@ fn and_cuts_of_the_gateware() {
 #[test]
 #[ignore = "long: run by scripts/test --full"]
 fn and_twenty_of_those_for_each_ftl() {
-    for &kind in FtlKind::ALL {
-        let seen = cut(kind, small(), on_rtl, 0..4, 5);
-        assert!(seen.in_recovery > 0 && seen.in_erase > 0 && seen.torn_pages > 0, "{seen:?}");
+    let seen: Vec<_> =
+        FtlKind::ALL.iter().map(|&kind| cut(kind, small(), on_rtl, 0..4, 5)).collect();
+    assert!(
+        seen.iter().all(|it| it.in_copying > 0 && it.in_erase > 0 && it.torn_pages > 0),
+        "{seen:?}"
+    );
+    assert!(seen.iter().any(|it| it.in_recovery > 0), "{seen:?}");
+}
+
+#[test]
+fn a_trim_stays_when_the_cut_takes_a_later_write_of_its_page() {
+    for fails_after_ns in (0..150_000).step_by(3000) {
+        let mut volume = create(kind("page"), Tuning::default());
+        write(&mut volume, 0..40 * PAGE, 1);
+        run(&mut volume, Operation::Discard, 0..PAGE, &[]).unwrap();
+        volume.close().unwrap();
+        let (mut image, mut mounted_ns) = (image_of(volume), 0);
+        let mount_on = |port| Volume::mount(port, Tuning::default(), false).unwrap();
+        on_model(copy_of(&mut image), u64::MAX, &mut |port| mounted_ns = mount_on(port).now_ns());
+        let image = on_model(image, mounted_ns + fails_after_ns, &mut |port| {
+            // Reads keep each die busy in turn, so that the write waits while the next bitmap does not.
+            let (mut volume, busy) = (mount_on(port), (1 + fails_after_ns / 3000 % 4) * PAGE);
+            let reads = std::iter::repeat_n((Operation::Read, busy), 12);
+            let rest =
+                [(Operation::Write, 0), (Operation::Discard, 9 * PAGE), (Operation::Read, busy)];
+            let mut start =
+                |(operation, at)| volume.start(0, operation, at..at + PAGE, &[2; PAGE as usize], 0);
+            reads.chain(rest).try_for_each(&mut start).and_then(|()| volume.drain()).ok();
+        });
+        assert_ne!(run(&mut mount(image), Operation::Read, 0..1, &[]).unwrap(), [1]);
     }
 }

@@ -65,7 +65,6 @@ fn a_damaged_page_gives_an_error_even_after_it_is_moved_and_after_a_scan() {
         write(&mut volume, 0..2 * PAGE, 1);
         write(&mut volume, 0..PAGE, 0xaa);
         run(&mut volume, Operation::Flush, 0..0, &[]).unwrap();
-        write(&mut volume, 50 * PAGE..51 * PAGE, 1);
         let mut image = image_of(volume);
         assert!(ruin(&mut image, |page| page.starts_with(&[0xaa; 16])) > 0);
         for _ in 0..2 {

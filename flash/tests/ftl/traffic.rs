@@ -111,5 +111,9 @@ fn the_write_buffer_absorbs_rewrites_and_joins_parts_of_a_page() {
     }
     run(&mut volume, Operation::Flush, 0..0, &[]).unwrap();
     let counts = volume.counts();
-    assert_eq!((counts.pages_programmed, counts.pages_read, counts.write_buffer_hits), (4, 0, 76));
+    assert_eq!(
+        (counts.pages_programmed, counts.pages_read, counts.write_buffer_hits),
+        (4 + 1, 0, 76),
+        "one records the flush"
+    );
 }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use super::numbers::{self, Flaw, TimeUnit};
 use crate::request::{Kind, SECTOR_BYTES};
 
-const MAX_BYTES: u64 = 1 << 31;
+const MAX_BYTES: u64 = u32::MAX as u64;
 const MAX_OFFSET: u64 = 1 << 60;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
@@ -196,6 +196,12 @@ impl Dialect {
         const SECTOR: u64 = SECTOR_BYTES;
         const NONE: &[u8] = &[];
         let record = match (self.format, fields) {
+            // A decimal comma has split the time.
+            (Format::Spc, &[_, _, _, _, time, fraction @ [_, _, _, _, _, _]])
+                if self.comma_groups && time.iter().chain(fraction).all(u8::is_ascii_digit) =>
+            {
+                return Err(Problem::Number("time", time, Flaw::Grouped));
+            }
             (Format::Spc, &[unit, sector, bytes, op, time, ..]) => {
                 self.record(kind(op)?, time, [unit, NONE], (sector, SECTOR), (bytes, 1))?
             }
@@ -274,6 +280,9 @@ impl Dialect {
             (Some((_, kind)), &[sector, b"+", sectors, ..]) => self
                 .record(kind, time, device, (sector, SECTOR_BYTES), (sectors, SECTOR_BYTES))
                 .map(Parsed::Request),
+            (Some(_), &[_, sectors, _, ..]) if numbers::is_numeric(sectors) => {
+                Err(Problem::Fields(fields.len()))
+            }
             (_, rest) if rest.last().is_some_and(|it| it.ends_with(b"]")) => {
                 Ok(Parsed::Other("with no data"))
             }
@@ -295,6 +304,9 @@ impl Dialect {
             }
             [_, .., action, _, _] if is(action, &["sync", "datasync", "sync_file_range"]) => {
                 Ok(Parsed::Other("of syncs"))
+            }
+            [_, .., action, _, _] if self.has_times && is(action, &["wait"]) => {
+                Ok(Parsed::Other("of pauses, which version 3 ignores"))
             }
             [_, .., action, pause, _] | [_, .., action, pause] if is(action, &["wait"]) => {
                 self.time(pause).map(Parsed::Wait)
@@ -318,7 +330,7 @@ impl Dialect {
             }
             Problem::Number("size", field, Flaw::TooLarge) => {
                 format!(
-                    "the size {} is over 2 GiB. If the trace is not {name}, give --format",
+                    "the size {} is 4 GiB or more. If the trace is not {name}, give --format",
                     shown(field)
                 )
             }

@@ -87,6 +87,9 @@ struct Reader<F> {
     skipped: BTreeMap<&'static str, (u64, u64)>,
     requests: u64,
     last_time_ns: u64,
+    /// The length of the last request's last field.
+    last_digits: usize,
+    max_fields: usize,
     is_sorted: bool,
     /// The time that fio's pauses add up to.
     waited_ns: u64,
@@ -112,6 +115,8 @@ pub fn read(
     let syntax = detect(&texts, options.format, options.time_unit)?;
     let (format, time_unit) = (syntax.dialect.format, syntax.dialect.unit);
     let mut reader = Reader {
+        max_fields: syntax.max_fields(),
+        last_digits: 0,
         syntax,
         on_request,
         devices: Devices::default(),
@@ -152,34 +157,52 @@ impl<F: FnMut(Request) -> Result<()>> Reader<F> {
     #[inline]
     fn take(&mut self, line: Line) -> Result<()> {
         let mut fields = Fields::EMPTY;
-        self.syntax.split(line.text, &mut fields);
+        fields.fill(line.text, self.syntax.separator);
+        let count = fields.len();
         match fields.first() {
             None | Some([0x1a]) => self.skip("blank", line.number),
-            Some([b'#', ..]) => self.skip("of comments", line.number),
+            Some(first @ [b'#', ..]) if !is_spreadsheet_error(first) => {
+                self.skip("of comments", line.number)
+            }
             _ if self.short.is_some() => return Err(self.short.take().expect("it has one")),
-            _ => match self.syntax.dialect.parse(&fields) {
-                Ok(Parsed::Request(record)) => return self.take_request(line, record),
-                Ok(Parsed::Other(what)) => self.skip(what, line.number),
-                Ok(Parsed::Wait(pause_ns)) => {
-                    self.waited_ns = self.waited_ns.saturating_add(pause_ns);
-                    self.skip("of pauses, which the times include", line.number);
+            _ => {
+                self.syntax.arrange(&mut fields);
+                match self.syntax.dialect.parse(&fields) {
+                    Ok(Parsed::Request(_)) if count > self.max_fields => {
+                        let usual = self.syntax.usual_fields;
+                        let problem = format!(
+                            "it has {count} fields, and most lines have {usual}. If two lines have been joined, part them"
+                        );
+                        return Err(Error::Line { line: line.number, problem });
+                    }
+                    Ok(Parsed::Request(record)) => return self.take_request(line, &fields, record),
+                    Ok(Parsed::Other(what)) => self.skip(what, line.number),
+                    Ok(Parsed::Wait(pause_ns)) => {
+                        self.waited_ns = self.waited_ns.saturating_add(pause_ns);
+                        self.skip("of pauses, which the times include", line.number);
+                    }
+                    Err(problem) => return self.take_other(line, problem),
                 }
-                Err(problem) => return self.take_other(line, &fields, problem),
-            },
+            }
         }
         Ok(())
     }
 
     #[inline]
-    fn take_request(&mut self, line: Line, record: Record) -> Result<()> {
+    fn take_request(&mut self, line: Line, fields: &Fields, record: Record) -> Result<()> {
         let Record { kind, offset, bytes, .. } = record;
         let time_ns = record.time_ns.unwrap_or(self.waited_ns);
-        if line.is_open && self.is_sorted && self.requests > 1 && time_ns < self.last_time_ns {
-            // These end with the time, so a cut can leave one that still reads as a number.
-            if matches!(self.syntax.dialect.format, Format::Spc | Format::Alibaba) {
-                self.skip("cut short at the end", line.number);
-                return Ok(());
-            }
+        // Two formats end with the time, so a cut can leave a shorter one that still reads as a number.
+        let digits = fields.last().map_or(0, |field| field.len());
+        let is_shorter = digits < std::mem::replace(&mut self.last_digits, digits);
+        if line.is_open
+            && is_shorter
+            && self.is_sorted
+            && time_ns < self.last_time_ns
+            && matches!(self.syntax.dialect.format, Format::Spc | Format::Alibaba)
+        {
+            self.skip("cut short at the end", line.number);
+            return Ok(());
         }
         let device = self.devices.number(record.device);
         if self.devices.names.len() > MAX_DEVICES {
@@ -195,26 +218,41 @@ impl<F: FnMut(Request) -> Result<()>> Reader<F> {
 
     /// A line that is no request is skipped only if it cannot be a damaged one, or if the file was cut inside it.
     #[cold]
-    fn take_other(&mut self, line: Line, fields: &Fields, problem: Problem) -> Result<()> {
+    fn take_other(&mut self, line: Line, problem: Problem) -> Result<()> {
+        let fields = Fields::split(line.text, self.syntax.separator);
         let numbers = fields.iter().filter(|field| numbers::is_numeric(field)).count();
         let (format, is_first) = (self.syntax.dialect.format, self.requests == 0);
         let starts_with =
             |words: &[&str]| words.iter().any(|it| fields[0].starts_with(it.as_bytes()));
         self.is_in_summary |=
             format == Format::Blkparse && starts_with(&["CPU", "Total", "Input", "Throughput"]);
-        let is_rounded = matches!(problem, Problem::Number(_, _, Flaw::Rounded));
         let is_short = matches!(problem, Problem::Fields(_));
+        let may_be_cut = match problem {
+            Problem::Number(_, _, Flaw::Rounded | Flaw::Negative) => false,
+            Problem::Number(_, field, _) | Problem::Operation(field) => {
+                fields.len() < self.syntax.usual_fields || fields.last() == Some(&field)
+            }
+            Problem::Fields(_) => true,
+        };
         let error =
             Error::Line { line: line.number, problem: self.syntax.dialect.explain(problem) };
-        let starts_as_text = !numbers::is_numeric(fields[0]);
+        if let Some(column) = self.syntax.misplaced_column(&fields).filter(|_| numbers == 0) {
+            let (name, columns) = (format.name(), format.columns().join(","));
+            let problem = format!(
+                "the header has {column} in another place than {name} does. Name the columns from {columns}, in any order"
+            );
+            return Err(Error::Line { line: line.number, problem });
+        }
+        let starts_as_text = !numbers::is_numeric(fields[0]) && !is_spreadsheet_error(fields[0]);
+        let is_prose = starts_as_text && (is_short || fields.len() > 3 * numbers);
         let what = match () {
             _ if self.is_in_summary && starts_as_text => "of blkparse's summary",
-            _ if is_first && (numbers < 2 || is_short && starts_as_text) => "of titles and headers",
+            _ if is_first && (numbers < 2 || is_prose) => "of titles and headers",
             _ if numbers == 0 && fields.len() >= format.columns().len() => "of titles and headers",
             _ if format == Format::Fio && starts_with(&["fio"]) && numbers == 1 => {
                 "of titles and headers"
             }
-            _ if line.is_open && !is_first && !is_rounded => "cut short at the end",
+            _ if line.is_open && !is_first && may_be_cut => "cut short at the end",
             _ if is_short && !is_first => {
                 self.short = Some(error);
                 return Ok(());
@@ -224,4 +262,10 @@ impl<F: FnMut(Request) -> Result<()>> Reader<F> {
         self.skip(what, line.number);
         Ok(())
     }
+}
+
+/// Such as `#VALUE!`, which is no comment.
+fn is_spreadsheet_error(field: &[u8]) -> bool {
+    let is_shouted = field.iter().all(|byte| byte.is_ascii_uppercase() || b"#/0!?".contains(byte));
+    field == b"#N/A" || is_shouted && matches!(field, [b'#', _, .., b'!' | b'?'])
 }

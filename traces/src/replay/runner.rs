@@ -1,7 +1,6 @@
 //! Replays a trace. Requests arrive at their own times, whether or not earlier ones have ended.
 
 use moneta_abi::nand::{MAX_BYTES, Spec};
-use moneta_block::Operation;
 use moneta_config::show_size;
 use moneta_flash::ftl::{FtlKind, Layout, Precondition, Sizing, Tuning};
 
@@ -120,10 +119,7 @@ impl<'a> Replay<'a> {
                 tally.completed
             )));
         }
-        // What the write buffer still holds belongs in the counts.
-        player
-            .run(|volume| volume.start(u64::MAX, Operation::Flush, 0..0, &[], volume.now_ns()))?;
-        player.take_ended(|_, _, _| {})?;
+        player.run(|volume| volume.write_back())?;
 
         let (volume, mut all) = (&player.volume, Latencies::default());
         tally.each.iter().for_each(|latencies| all.add(latencies));

@@ -79,7 +79,8 @@ fn with_every_policy() -> Tuning {
 
 #[test]
 fn the_timing_model_agrees_with_the_model() {
-    for spec in [shrunk("slc", 2, 4), shrunk("slc", 1, 1), shrunk("tlc", 2, 2)] {
+    for spec in [shrunk("slc", 2, 4), shrunk("slc", 4, 1), shrunk("tlc", 2, 2), shrunk("mlc", 1, 1)]
+    {
         compare(&spec, Tuning::default(), 1500, MODEL);
     }
     let runs = compare(&shrunk("slc", 2, 2), with_every_policy(), 1500, MODEL);
@@ -88,10 +89,11 @@ fn the_timing_model_agrees_with_the_model() {
 
 #[test]
 fn and_the_same_blocks_fail_on_both() {
-    let mut spec = shrunk("slc", 1, 2);
-    spec.reliability.endurance = 3;
-    let runs = compare(&spec, Tuning::default(), 1500, MODEL);
-    assert!(runs.iter().any(|run| run.counts.blocks_retired > 0));
+    for mut spec in [shrunk("slc", 1, 2), shrunk("slc", 2, 1)] {
+        spec.reliability.endurance = 7;
+        let runs = compare(&spec, Tuning::default(), 1500, MODEL);
+        assert!(runs[0].counts.blocks_retired > 0, "{:?}", runs[0].wear);
+    }
 }
 
 #[test]

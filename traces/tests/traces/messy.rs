@@ -44,7 +44,7 @@ fn variants(text: &str, format: Format) -> Vec<(&'static str, Vec<u8>, u64)> {
         ("empty cells", each_line(&joined(","), |line| format!("{line},,")).into(), 0),
         ("blank rows", each_line(text, |line| format!("{line}\n ")).into(), lines),
         ("empty rows", format!(",,,\n{},,,\n", joined(",")).into(), 2),
-        ("titles", format!("Disk trace, week 12\nExported 2026-03-01\n\n# raw\n{text}").into(), 4),
+        ("titles", format!("Disk trace of 6 devices and 12 weeks, as it was taken\nExported 2026-03-01\n\n# raw\n{text}").into(), 4),
         ("a header", format!("when,who,what,where,how much\n{}", joined(",")).into(), 1),
         ("a cut last line", format!("{text}{}", &text.lines().last().unwrap()[..9]).into(), 1),
     ]
@@ -71,11 +71,12 @@ fn each_gives_the_clean_files_requests_and_counts_what_it_skipped() {
 #[test]
 fn a_header_decides_the_order_of_the_columns() {
     let expected = requests(20);
-    let reversed = |line: &str| format!("x,{}", line.rsplit(',').collect::<Vec<_>>().join(","));
+    let reversed = |line: &str| line.rsplit(',').collect::<Vec<_>>().join(",") + ",x";
     for format in [Format::Systor, Format::CloudPhysics] {
         let file = each_line(&text(format, &expected), reversed);
         assert_eq!(requests_of(&read(file).unwrap()), expected);
     }
+    assert!(problem("ASU,Size,LBA,Op,Time\n0,512,8,w,0.5\n").contains("has LBA in another place"));
 }
 
 #[test]
@@ -91,6 +92,7 @@ fn unsorted_times_are_sorted_and_reported() {
 fn a_last_line_that_is_cut_inside_its_time_is_not_taken_for_an_early_request() {
     let summary = read("0,8,512,w,11.5\n0,8,512,w,12.5\n0,8,512,w,1").unwrap().summary;
     assert_eq!((summary.requests, summary.skipped_lines), (2, 1));
+    assert_eq!(read("0,8,512,w,11.5\n0,8,512,w,12.5\n0,8,512,w,12.0").unwrap().summary.requests, 3);
 }
 
 #[test]
@@ -102,7 +104,9 @@ fn a_damaged_line_is_named_with_its_cause_wherever_it_is() {
         ("9056014336", "\"9,056,014,336\"", "digits in groups"),
         ("9056014336", "-512", "is negative"),
         ("2048", "2O48", "the size \"2O48\" is not a number"),
-        ("2048", "9999999999", "over 2 GiB"),
+        ("2048", "9999999999", "4 GiB or more"),
+        ("128166385295514663", "#VALUE!", "is not a number"),
+        ("\n", "1,hm,0,Read,0,512,1\n", "two lines have been joined"),
         ("Write", "Wrote", "\"Wrote\" is no operation"),
         (",2048,2833", "", "it has 5 fields"),
     ] {
@@ -116,6 +120,9 @@ fn a_damaged_line_is_named_with_its_cause_wherever_it_is() {
     }
     let all_rounded = good.replace("9056014336", "9.05601E+09").repeat(5);
     assert!(problem(all_rounded).starts_with("line 1: the offset"));
+    assert!(problem("0,8,512,w,0.5\n0,-8,512,w,1.5").contains("negative"));
+    assert!(problem("0,8,512,w,0,026214\n").contains("comma that may be decimal"));
+    assert!(problem("0,1538323200,4247200,128,1,1058\n").contains("known format"));
     assert!(problem("").contains("empty") && problem("a,b\n").contains("known format"));
     assert!(problem(vec![7; 1 << 17]).contains("longer than 64 KiB"));
 }

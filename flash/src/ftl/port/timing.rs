@@ -1,4 +1,7 @@
 //! The dies and buses as an event-driven model, with the controller's delays as constants.
+//!
+//! If each die has a bus to itself and no block can fail yet, no later command can delay an earlier one. A command's
+//! end is then known as soon as it is queued, and needs no event.
 
 use moneta_abi::CYCLE_NS;
 use moneta_abi::link::{COMPLETION_OVERHEAD, TICKS_PER_NS};
@@ -113,6 +116,27 @@ impl TimingPort {
         self.earliest = self.earliest.min(event);
     }
 
+    pub fn has_closed_form(&self) -> bool {
+        self.spec.geometry.dies == 1
+    }
+
+    /// The whole time of a read or a program, in the closed form.
+    #[inline(always)]
+    pub fn transfer_ns(&self, page: u32, is_program: bool) -> u64 {
+        let in_array =
+            if is_program { &self.spec.timing.program_ns } else { &self.spec.timing.read_ns };
+        u64::from(in_array[self.level(page)])
+            + self.bus_ns[usize::from(is_program)]
+            + self.overhead_ns
+    }
+
+    /// The same for an erase, which this counts. `None` if it might fail, which only `start` can tell.
+    pub fn erase_safely(&mut self, block: u32) -> Option<u64> {
+        let erases = self.erases.get_mut(block);
+        *erases = Some(*erases + 1).filter(|&it| it < self.aging.worn_from)?;
+        Some(u64::from(self.spec.timing.erase_ns) + self.overhead_ns)
+    }
+
     pub fn start(&mut self, die: usize, request: Request) {
         match request {
             Request::Read { page, .. } => self.read(die, page),
@@ -123,14 +147,8 @@ impl TimingPort {
 
     #[inline(always)]
     pub fn read(&mut self, die: usize, page: u32) {
-        let mut due = self.now_ns + u64::from(self.spec.timing.read_ns[self.level(page)]);
-        // With no other die on its bus, nothing can come before it.
-        if self.spec.geometry.dies == 1 {
-            due = self.take_bus(die, due, false) + self.overhead_ns;
-        } else {
-            self.needs_bus |= 1 << die;
-        }
-        self.schedule(die, due);
+        self.needs_bus |= 1 << die;
+        self.schedule(die, self.now_ns + u64::from(self.spec.timing.read_ns[self.level(page)]));
     }
 
     #[inline(always)]
