@@ -47,15 +47,14 @@ impl Frontiers {
     #[inline]
     pub fn next_block(&mut self, array: &mut Array, stream: Stream) -> Block {
         let die = self.next_die(array, stream);
-        if self.erased_pages(array, die) < self.kept_pages || self.is_last_block(array, die, stream)
-        {
+        if self.is_short(array, die, stream) {
             self.make_room(array, die, stream);
         }
         self.open_block(array, die, stream)
     }
 
     /// Counting pages, and not free blocks, spreads the cleaning out: a write seldom waits for more than one victim.
-    #[inline]
+    #[inline(always)]
     fn erased_pages(&self, array: &Array, die: usize) -> u32 {
         let pages = array.layout.geometry.pages;
         let rooms =
@@ -63,10 +62,11 @@ impl Frontiers {
         array.blocks.free_on(die) * pages + rooms.sum::<u32>()
     }
 
-    /// Whether a stream would take the block that the cleaner needs.
-    #[inline]
-    fn is_last_block(&mut self, array: &mut Array, die: usize, stream: Stream) -> bool {
-        array.blocks.free_on(die) <= 1 && self.room(array, die, stream).is_none()
+    /// Whether a die has too few erased pages, or a stream would take the block that the cleaner needs.
+    #[inline(always)]
+    fn is_short(&mut self, array: &mut Array, die: usize, stream: Stream) -> bool {
+        self.erased_pages(array, die) < self.kept_pages
+            || array.blocks.free_on(die) <= 1 && self.room(array, die, stream).is_none()
     }
 
     /// Neighbours in turn are on different channels.
@@ -101,11 +101,9 @@ impl Frontiers {
         })
     }
 
+    #[inline(never)]
     fn make_room(&mut self, array: &mut Array, die: usize, stream: Stream) {
-        while (self.erased_pages(array, die) < self.kept_pages
-            || self.is_last_block(array, die, stream))
-            && self.clean(array, die)
-        {}
+        while self.is_short(array, die, stream) && self.clean(array, die) {}
         if let Some((cold, worn)) = array.cold_and_worn(die) {
             self.evacuate(array, cold, Some(worn));
             array.blocks.close(worn);

@@ -126,21 +126,20 @@ impl Scheduler {
         (self.group, self.remaining[group as usize]) = (Some(group), 1);
     }
 
+    /// Returns when the group ends, if that is known already. Otherwise `ended` will have it.
     #[inline]
-    pub fn close_group(&mut self) {
+    pub fn close_group(&mut self) -> Option<u64> {
         // After a halt, some of its commands may have been dropped.
-        if let Some(group) = self.group.take().filter(|_| self.halt.is_none()) {
-            self.leave(group);
-        }
+        let group = self.group.take().filter(|_| self.halt.is_none())?;
+        let computed_ns = self.closed_form.as_ref().map_or(0, |form| form.group_ends);
+        self.leave(group).then(|| self.port.now_ns().max(computed_ns))
     }
 
+    /// Returns whether that was the last of the group.
     #[inline(always)]
-    fn leave(&mut self, group: Group) {
+    fn leave(&mut self, group: Group) -> bool {
         self.remaining[group as usize] -= 1;
-        if self.remaining[group as usize] == 0 {
-            let ends_ns = self.closed_form.as_ref().map_or(0, |form| form.group_ends);
-            self.ended.push((group, self.port.now_ns().max(ends_ns)));
-        }
+        self.remaining[group as usize] == 0
     }
 
     /// Queues a program. `contents` is called only if the port has data.
@@ -402,7 +401,9 @@ impl Scheduler {
         if (!is_plain || self.port.has_data()) && self.take_outcome(event, command) {
             return;
         }
-        command.group.inspect(|&group| self.leave(group));
+        if let Some(group) = command.group.filter(|&group| self.leave(group)) {
+            self.ended.push((group, self.port.now_ns()));
+        }
         let mut dies = self.queues.pop(index, command.id);
         while dies != 0 {
             self.start(dies.trailing_zeros() as usize);

@@ -259,8 +259,10 @@ impl Volume {
             }
         }
         self.may_clean_ahead = true;
-        self.in_flight[group as usize] = Some(request);
-        self.array.scheduler.close_group();
+        match self.array.scheduler.close_group() {
+            Some(ended_ns) => self.finish(group, request, ended_ns),
+            None => self.in_flight[group as usize] = Some(request),
+        }
         self.collect()
     }
 
@@ -371,7 +373,7 @@ impl Volume {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn complete(&mut self, request: &InFlight, result: moneta_block::Result<Vec<u8>>, now_ns: u64) {
         let &InFlight { token, arrival_ns: started_ns, .. } = request;
         self.completions.push(Completion {
@@ -392,15 +394,20 @@ impl Volume {
         }
     }
 
+    #[inline(always)]
+    fn finish(&mut self, group: Group, mut request: InFlight, ended_ns: u64) {
+        let gather =
+            |gathering: Box<Gathering>| gathering.finish(&mut self.array, request.range.start);
+        let result = request.gathering.take().map_or(Ok(Vec::new()), gather);
+        self.complete(&request, result, ended_ns);
+        self.unused_groups.push(group);
+    }
+
     fn collect_news(&mut self) -> Result<()> {
         for index in 0..self.array.scheduler.ended.len() {
             let (group, ended_ns) = self.array.scheduler.ended[index];
-            let mut request = self.in_flight[group as usize].take().expect("a group ends once");
-            let finish =
-                |gathering: Box<Gathering>| gathering.finish(&mut self.array, request.range.start);
-            let result = request.gathering.take().map_or(Ok(Vec::new()), finish);
-            self.complete(&request, result, ended_ns);
-            self.unused_groups.push(group);
+            let request = self.in_flight[group as usize].take().expect("a group ends once");
+            self.finish(group, request, ended_ns);
         }
         self.array.scheduler.ended.clear();
         match self.array.scheduler.halt {
