@@ -205,9 +205,8 @@ fn check_fidelity(name: &str, suspend: bool, depth: [usize; 2], ops: u64) {
     let figures = |report: &Report| {
         let erases = report.flash.as_ref().unwrap().erase_latency_ns;
         assert!(erases.count > ops / 16);
-        // The rate gives the mean latency too. With suspend the median lies in the gap between reads and
-        // programs, where a few requests move it by a tenth.
-        let median = (!suspend).then_some(report.latency_ns.p50 as f64);
+        // The rate gives the mean latency too. With suspend, `mlc`'s median has differed by a tenth.
+        let median = (!suspend || name == "slc").then_some(report.latency_ns.p50 as f64);
         [report.iops, erases.p50 as f64].into_iter().chain(median).collect::<Vec<_>>()
     };
     let ratios: Vec<f64> =
@@ -220,7 +219,7 @@ fn check_fidelity(name: &str, suspend: bool, depth: [usize; 2], ops: u64) {
 fn the_model_computes_the_gatewares_times_on_mixed_loads_with_erases() {
     check_fidelity("slc", false, [1, 1], 100);
     check_fidelity("slc", false, [32, 1], 1000);
-    check_fidelity("slc", true, [8, 2], 2000);
+    check_fidelity("slc", true, [8, 2], 4000);
     check_fidelity("mlc", false, [1, 1], 40);
 }
 
