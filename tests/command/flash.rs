@@ -236,7 +236,7 @@ fn what_cannot_be_done_with_flash_is_refused_with_a_remedy() {
         .unwrap();
     for (line, words) in [
         ("serve a.img d", &["holds NAND flash", "moneta flash serve"][..]),
-        ("export a.img --nbd n", &["holds NAND flash"]),
+        ("export a.img --nbd n", &["has no FTL", "--media slc --raw"]),
         ("flash serve pcm.img s", &["holds PCM", "--media slc"]),
         ("flash serve a.img s --media pcm", &["holds NAND flash", "Leave out --media"]),
         ("serve pcm.img d --media slc", &["cannot be on NAND flash"]),
