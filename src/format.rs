@@ -57,9 +57,14 @@ pub fn main(arguments: &Arguments) -> Result<()> {
         flash.is_none() || arguments.controllers.is_none(),
         "flash has a controller for each channel. Leave out --controllers, and set channels in a NAND file"
     );
-    match flash {
-        Some((name, spec)) if arguments.raw => flash_with_ftl(arguments, name, spec),
-        Some((name, spec)) => open_channel(arguments, name, spec),
+    match flash.zip(arguments.media.as_ref()) {
+        Some(((name, spec), _)) if arguments.raw => flash_with_ftl(arguments, name, spec),
+        Some((_, media)) => moneta_host::print(create_flash(
+            &arguments.image,
+            media,
+            arguments.size,
+            arguments.force,
+        )?),
         None => pcm(arguments),
     }
 }
@@ -92,22 +97,21 @@ fn flash_with_ftl(
     ))
 }
 
-fn open_channel(
-    &Arguments { ref image, size, force, .. }: &Arguments,
-    name: &str,
-    spec: &Spec,
-) -> Result<()> {
+/// Makes an image of empty flash, and describes it.
+pub fn create_flash(
+    image: &Path,
+    media: &Media,
+    size: Option<u64>,
+    replace: bool,
+) -> Result<String> {
+    let (name, spec) = (media.name(), media.as_nand().ok_or(moneta_flash::Error::NoFlash)?);
     let spec = moneta_config::sized_flash(spec, size, DEFAULT_BYTES).map_err(anyhow::Error::msg)?;
-    create_file(image, force, |file, path| {
+    create_file(image, replace, |file, path| {
         Ok(NandImage::create(file, path, name, &spec)?.flush()?)
     })?;
     let (size, shape) =
         (show_size(spec.geometry.capacity()), moneta_flash::Shape::from(spec.geometry));
-    moneta_host::print(format_args!(
-        "{}: {size} of {} flash, {shape}",
-        image.display(),
-        name.escape_debug()
-    ))
+    Ok(format!("{}: {size} of {} flash, {shape}", image.display(), name.escape_debug()))
 }
 
 fn pcm(

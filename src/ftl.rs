@@ -28,7 +28,7 @@ fn parse_cleaning(name: &str) -> Result<Cleaning, String> {
 }
 
 /// A number above 1 with no sign could be meant either way.
-fn parse_spare(text: &str) -> Result<f64, String> {
+pub fn parse_spare(text: &str) -> Result<f64, String> {
     let (number, whole, most) =
         text.trim().strip_suffix('%').map_or((text, 1.0, 1.0), |it| (it, 100.0, 10.0));
     let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
@@ -37,7 +37,7 @@ fn parse_spare(text: &str) -> Result<f64, String> {
         .ok_or("give a share from 0.1% to 1000%, such as 7% or 0.25".into())
 }
 
-fn parse_gap(text: &str) -> Result<u32, String> {
+pub fn parse_gap(text: &str) -> Result<u32, String> {
     let gap =
         if text == "off" { Some(u32::MAX) } else { parse_count(text).ok().filter(|&gap| gap >= 2) };
     gap.ok_or("give a number of erases from 2 up, or off".into())

@@ -2,6 +2,7 @@
 
 mod bench;
 mod board;
+mod cache;
 mod check;
 mod cluster;
 mod device;
@@ -16,6 +17,7 @@ mod replay;
 mod run;
 mod serve;
 mod stats;
+mod tenant;
 mod top;
 mod verilog;
 
@@ -45,6 +47,7 @@ enum Command {
     Check(check::Arguments),
     Export(export::Arguments),
     Flash(flash::Arguments),
+    Cache(Box<cache::Arguments>),
     Replay(Box<replay::Arguments>),
     Cluster(cluster::Arguments),
     Devices(board::Devices),
@@ -69,6 +72,7 @@ fn main() -> ExitCode {
         Command::Check(arguments) => done(check::main(&arguments)),
         Command::Export(arguments) => done(export::main(&arguments)),
         Command::Flash(arguments) => done(flash::main(&arguments)),
+        Command::Cache(arguments) => done(cache::main(&arguments)),
         Command::Replay(arguments) => done(replay::main(&arguments)),
         Command::Cluster(arguments) => done(cluster::main(&arguments)),
         Command::Devices(arguments) => done(board::devices(&arguments)),

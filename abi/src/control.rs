@@ -25,10 +25,57 @@ pub fn socket_name(daemon: u64) -> [u8; 23] {
     name
 }
 
-/// A value that travels as one word.
+/// A value that travels as some words.
+trait Words: Sized {
+    fn put(self, words: &mut impl FnMut(u64));
+    fn take(words: &mut impl Iterator<Item = u64>) -> Option<Self>;
+}
+
+/// A value that travels as one.
 trait Word: Sized {
     fn pack(self) -> u64;
     fn unpack(word: u64) -> Option<Self>;
+}
+
+impl<T: Word> Words for T {
+    fn put(self, words: &mut impl FnMut(u64)) {
+        words(self.pack());
+    }
+
+    fn take(words: &mut impl Iterator<Item = u64>) -> Option<Self> {
+        Self::unpack(words.next()?)
+    }
+}
+
+/// What a tenant of flash is called: 1 to 32 ASCII letters, digits, dots, dashes and underscores.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TenantName([u8; 32]);
+
+impl TenantName {
+    pub fn new(name: &str) -> Option<Self> {
+        let mut bytes = [0; _];
+        bytes.get_mut(..name.len())?.copy_from_slice(name.as_bytes());
+        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+        (!name.is_empty() && name.bytes().all(is_allowed)).then_some(Self(bytes))
+    }
+
+    pub fn as_str(&self) -> &str {
+        core::str::from_utf8(&self.0).unwrap_or_default().trim_end_matches('\0')
+    }
+}
+
+impl Words for TenantName {
+    fn put(self, words: &mut impl FnMut(u64)) {
+        self.0.as_chunks().0.iter().for_each(|word| words(u64::from_ne_bytes(*word)));
+    }
+
+    fn take(words: &mut impl Iterator<Item = u64>) -> Option<Self> {
+        let mut unchecked = Self([0; _]);
+        for word in unchecked.0.as_chunks_mut().0 {
+            *word = words.next()?.to_ne_bytes();
+        }
+        Self::new(unchecked.as_str())
+    }
 }
 
 impl Word for u64 {
@@ -83,11 +130,19 @@ macro_rules! messages {
 
         impl $name {
             pub fn encode(self) -> Message {
+                let mut message = [0; MESSAGE_BYTES];
+                let mut places = message.as_chunks_mut().0.iter_mut();
+                let mut put = |word: u64| {
+                    places.next().into_iter().for_each(|place| *place = word.to_ne_bytes());
+                };
+                put(MAGIC);
                 match self {
                     $(Self::$variant $({ $($field),+ })? => {
-                        join(&[MAGIC, $code $($(, $field.pack())+)?])
+                        put($code);
+                        $($($field.put(&mut put);)+)?
                     })+
                 }
+                message
             }
 
             /// `None` for anything but a well-formed message of this version.
@@ -96,21 +151,13 @@ macro_rules! messages {
                 let mut words = message.as_chunks().0.iter().map(|word| u64::from_ne_bytes(*word));
                 match (words.next()?, words.next()?) {
                     $((MAGIC, $code) => {
-                        Some(Self::$variant $({ $($field: Word::unpack(words.next()?)?),+ })?)
+                        Some(Self::$variant $({ $($field: Words::take(&mut words)?),+ })?)
                     })+
                     _ => None,
                 }
             }
         }
     };
-}
-
-fn join(words: &[u64]) -> Message {
-    let mut message = [0; MESSAGE_BYTES];
-    for (bytes, word) in message.as_chunks_mut().0.iter_mut().zip(words) {
-        *bytes = word.to_ne_bytes();
-    }
-    message
 }
 
 messages! {
@@ -223,6 +270,16 @@ messages! {
         84 => Flush,
         /// Answered by `Done`, with a file of JSON as a descriptor. It needs no channel.
         85 => Stats,
+        /// Asks for a tenant's channel. A new tenant gets dies for `bytes`, on a set of channels; 0 leaves either to the
+        /// server. Answered by `Attached` or `Declined`.
+        86 => AttachTenant { name: TenantName, bytes: u64, channels: u64 },
+        /// Grants the channel all its tenant's blocks. If the tenant's block `suspect` is bad, its first `pages` first move
+        /// to a spare. Answered by `Done`, with a file that says where the blocks are, or by `Declined`.
+        87 => Map { suspect: u64, pages: u64 },
+        /// Answered by `Done`, with a file of JSON that lists the tenants, or by `Declined`. It needs no channel.
+        88 => Tenants,
+        /// Erases a tenant's dies, and frees them. Answered by `Done` or `Declined`. It needs no channel.
+        89 => ReleaseTenant { name: TenantName },
     }
 }
 
@@ -236,6 +293,8 @@ messages! {
         98 => Refused,
         /// Another owner has this block.
         99 => Owned { block: u64 },
+        /// Comes with a file of text, which gives the cause and the remedy.
+        100 => Declined,
     }
 }
 
@@ -247,6 +306,9 @@ mod tests {
     fn messages_survive_the_trip() {
         let call = Call::Grant { key: 1, lease: 2, offset: 3, length: u64::MAX, write: true };
         assert_eq!(Call::decode(&call.encode()), Some(call));
+        let name = TenantName::new("thirty-two.letters_and-digits-09").unwrap();
+        let request = FlashRequest::AttachTenant { name, bytes: 1, channels: 2 };
+        assert_eq!(FlashRequest::decode(&request.encode()), Some(request));
         assert_eq!(&socket_name(0xab), b"moneta-00000000000000ab");
     }
 
@@ -256,6 +318,12 @@ mod tests {
         assert!(Answer::decode(&good).is_some());
         assert_eq!(Answer::decode(&good[1..]), None);
         assert_eq!(Call::decode(&good), None);
+        for letter in [0, b' ', b'\n', 0xff] {
+            let name = TenantName::new("abc").unwrap();
+            let mut spoilt = FlashRequest::ReleaseTenant { name }.encode();
+            spoilt[17] = letter;
+            assert_eq!(FlashRequest::decode(&spoilt), None);
+        }
         for magic_code_or_slot in 0..3 {
             let mut spoilt = good;
             spoilt[8 * magic_code_or_slot + 4] ^= 1;

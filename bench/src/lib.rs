@@ -4,6 +4,8 @@
 
 #[doc(hidden)]
 pub mod apps;
+#[doc(hidden)]
+pub mod cache;
 mod cluster;
 #[doc(hidden)]
 pub mod experiments;
@@ -39,6 +41,8 @@ pub enum Error {
     Cluster(#[from] moneta_cluster::ClusterError),
     #[error(transparent)]
     Flash(#[from] moneta_flash::Error),
+    #[error(transparent)]
+    Cache(#[from] moneta_cache::Error),
     #[error(transparent)]
     Ftl(#[from] moneta_traces::Error),
     #[error(transparent)]

@@ -18,6 +18,8 @@ pub struct Tables {
     pub(crate) tables: Vec<Table>,
     /// What could not be measured here, each with its remedy.
     pub(crate) not_run: Vec<String>,
+    /// The clock of those that do not name theirs.
+    pub(crate) is_simulated: bool,
 }
 
 pub fn median(mut values: Vec<f64>) -> f64 {
@@ -27,7 +29,8 @@ pub fn median(mut values: Vec<f64>) -> f64 {
 
 impl Serialize for Tables {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut all = Map::from_iter([("clock".into(), "wall".into())]);
+        let clock = if self.is_simulated { "simulated" } else { "wall" };
+        let mut all = Map::from_iter([("clock".into(), clock.into())]);
         for Table { key, columns, rows, .. } in &self.tables {
             let cells = |values: &[f64]| {
                 columns.iter().copied().zip(values.iter().copied()).collect::<Value>()
@@ -44,7 +47,12 @@ impl Serialize for Tables {
 
 impl fmt::Display for Tables {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Times are wall-clock unless a table says otherwise.")?;
+        let clock = if self.is_simulated {
+            "simulated, without the host's software,"
+        } else {
+            "wall-clock"
+        };
+        write!(f, "Times are {clock} unless a table says otherwise.")?;
         for Table { title, columns, rows, .. } in &self.tables {
             write!(f, "\n\n{title}\n{:24}", "")?;
             columns.iter().try_for_each(|column| write!(f, "{column:>14}"))?;

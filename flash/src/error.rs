@@ -38,4 +38,28 @@ pub enum Error {
         "the flash has the FTL {0:?}, which this moneta does not know. Use the moneta that formatted it"
     )]
     UnknownFtl(String),
+    /// The monitor, or a level of the library, cannot do that. The text has the remedy.
+    #[error("{0}")]
+    Refused(String),
+    #[error("the tenant {0} is in use. Stop the program that has it")]
+    TenantInUse(String),
+    #[error("no block is free. Trim some, or set a smaller spare share")]
+    NoFreeBlock,
+    /// From `moneta flash serve`, or from the attempt to reach it.
+    #[error(transparent)]
+    Server(std::io::Error),
+}
+
+impl Error {
+    /// Adds a remedy to a failure to connect.
+    pub fn reaching(socket: &std::path::Path, error: std::io::Error) -> Self {
+        let remedy = match error.kind() {
+            _ if error.raw_os_error().is_none() => return Self::Server(error),
+            std::io::ErrorKind::PermissionDenied => "Start its server with --allow-other",
+            _ => "Start one with `moneta flash serve IMAGE SOCKET`",
+        };
+        let problem =
+            format!("no flash is served to this user at {}: {error}. {remedy}", socket.display());
+        Self::Server(std::io::Error::new(error.kind(), problem))
+    }
 }

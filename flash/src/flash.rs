@@ -10,7 +10,7 @@ use moneta_abi::nand::{
 };
 use moneta_abi::{ChannelId, Completion, Tag, table};
 use moneta_block::blocks_around;
-use moneta_driver::{Doorbells, Driver, OpenChannel, Usage};
+use moneta_driver::{Done, Doorbells, Driver, OpenChannel, Usage};
 
 use crate::queue::Queue;
 use crate::{Ended, Error, Result};
@@ -78,6 +78,7 @@ impl Flash {
     pub fn close_channel(&mut self, channel: ChannelId) -> Result<Usage> {
         self.channels.remove(&channel).ok_or(Error::NoChannel)?;
         self.queues.remove(&channel);
+        self.ended.retain(|ended| ended.queue != channel);
         Ok(self.driver.lock().close_channel(channel)?)
     }
 
@@ -110,15 +111,24 @@ impl Flash {
     /// Takes an owner's blocks in a range from all its channels, and erases them. They then have no owner.
     pub fn release(&mut self, owner: Owner, blocks: Range<u32>) -> Result<()> {
         let states = blocks.clone().zip(self.states(blocks.clone())?);
-        let extents = self.extents(blocks).concat();
-        let channels = self.channels.iter().filter(|(_, its_owner)| **its_owner == owner);
-        let grants = channels
-            .flat_map(|(&channel, _)| extents.iter().map(move |extent| (channel, extent.clone())));
-        self.driver.lock().revoke(grants)?;
+        self.revoke(owner, blocks)?;
         self.assign(
             states.filter(|(_, state)| state.owner == Some(owner)).map(|(block, _)| block),
             None,
         )
+    }
+
+    /// Once this returns, none of an owner's commands can touch the blocks.
+    pub(crate) fn revoke(&mut self, owner: Owner, blocks: Range<u32>) -> Result<()> {
+        let extents = self.extents(blocks).concat();
+        let channels = self.channels.iter().filter(|(_, its_owner)| **its_owner == owner);
+        let grants = channels
+            .flat_map(|(&channel, _)| extents.iter().map(move |extent| (channel, extent.clone())));
+        Ok(self.driver.lock().revoke(grants)?)
+    }
+
+    pub(crate) fn has_channel(&self, owner: Owner) -> bool {
+        self.channels.values().any(|&its_owner| its_owner == owner)
     }
 
     /// The permission table's extents for some blocks' pages, and for their states.
@@ -129,7 +139,11 @@ impl Flash {
         })
     }
 
-    fn assign(&mut self, blocks: impl Iterator<Item = u32>, owner: Option<Owner>) -> Result<()> {
+    pub(crate) fn assign(
+        &mut self,
+        blocks: impl Iterator<Item = u32>,
+        owner: Option<Owner>,
+    ) -> Result<()> {
         for Ended { request, outcome, .. } in
             self.run_own(blocks.map(|block| Request::Assign { block, owner }))?
         {
@@ -158,11 +172,18 @@ impl Flash {
             .collect()
     }
 
-    /// Runs commands on the driver's channel, and returns them in the order given.
     fn run_own(&mut self, requests: impl Iterator<Item = Request>) -> Result<Vec<Ended>> {
-        for (token, request) in (0..).zip(requests) {
+        self.run_own_with(requests.map(|request| (request, &[][..])))
+    }
+
+    /// Runs commands on the driver's channel, and returns them in the order given.
+    pub(crate) fn run_own_with<'a>(
+        &mut self,
+        commands: impl Iterator<Item = (Request, &'a [u8])>,
+    ) -> Result<Vec<Ended>> {
+        for (token, (request, data)) in (0..).zip(commands) {
             self.wait_for_own(OWN_DEPTH - 1)?;
-            self.start(ChannelId::DRIVER, request, &[], token)?;
+            self.start(ChannelId::DRIVER, request, data, token)?;
         }
         self.wait_for_own(0)?;
         let mut own: Vec<Ended> =
@@ -202,6 +223,26 @@ impl Flash {
         Ok(std::mem::take(&mut self.ended))
     }
 
+    /// One queue's oldest command that has ended. Without `waits`, the device runs for at most a step.
+    pub(crate) fn next_of(&mut self, queue: ChannelId, waits: bool) -> Result<Option<Ended>> {
+        let mut may_run = true;
+        loop {
+            if let Some(index) = self.ended.iter().position(|it| it.queue == queue) {
+                return Ok(Some(self.ended.remove(index)));
+            } else if !may_run || self.queues.get(&queue).is_none_or(|queue| queue.len() == 0) {
+                return Ok(None);
+            } else if waits {
+                self.collect(u64::MAX)?;
+            } else {
+                let mut device = self.driver.lock();
+                let done = device.step().map(|_| device.take_done())?;
+                drop(device);
+                self.finish(done);
+                may_run = false;
+            }
+        }
+    }
+
     fn wait_for_own(&mut self, in_flight: usize) -> Result<()> {
         while self.queues[&ChannelId::DRIVER].len() > in_flight {
             self.collect(u64::MAX)?;
@@ -215,9 +256,13 @@ impl Flash {
             done = device.take_done();
             Ok(!done.is_empty())
         })?;
-        let finish = |done: moneta_driver::Done| self.queues.get_mut(&done.channel)?.finish(done);
-        self.ended.extend(done.into_iter().filter_map(finish));
+        self.finish(done);
         Ok(())
+    }
+
+    fn finish(&mut self, done: Vec<Done>) {
+        let finish = |done: Done| self.queues.get_mut(&done.channel)?.finish(done);
+        self.ended.extend(done.into_iter().filter_map(finish));
     }
 
     /// Makes every program and erase that has ended survive a crash of the host.

@@ -5,9 +5,10 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use moneta_abi::control::FlashRequest;
 use moneta_flash::FlashStats;
 use moneta_fs::Stats;
-use moneta_userlib::internal::{Connection, Daemon, flash_stats};
+use moneta_userlib::internal::{Connection, Daemon, ask_flash_server};
 use rustix::fs::{Mode, OFlags};
 
 pub fn daemon_of(dir: &Path) -> Option<Daemon> {
@@ -41,5 +42,7 @@ pub fn is_socket(path: &Path) -> bool {
 pub fn fetch_flash(socket: &Path) -> Result<FlashStats> {
     let unserved =
         || format!("no `moneta flash serve` of this user answers at {}", socket.display());
-    Ok(serde_json::from_slice(&flash_stats(socket).with_context(unserved)?)?)
+    Ok(serde_json::from_slice(
+        &ask_flash_server(socket, FlashRequest::Stats).with_context(unserved)?,
+    )?)
 }

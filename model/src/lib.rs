@@ -34,6 +34,7 @@ pub struct Model {
     device: Device,
     time: Time,
     alarm: Ticks,
+    power_fails_at: Option<Ticks>,
     /// A store cannot fail, so its failure waits here for the next poll or load.
     failure: Option<BackendError>,
 }
@@ -61,12 +62,17 @@ impl Model {
     }
 
     fn on(device: Device, time: Time) -> Self {
-        Self { device, time, alarm: Ticks::MAX, failure: None }
+        Self { device, time, alarm: Ticks::MAX, power_fails_at: None, failure: None }
     }
 
     /// Cuts the power of a device with NAND, whatever it is doing.
     pub fn into_flash(self) -> Option<NandImage> {
         self.device.flash.map(|flash| flash.image)
+    }
+
+    /// Makes it stop, whatever it is doing, once its clock reaches a time.
+    pub fn with_power_until(self, ns: u64) -> Self {
+        Self { power_fails_at: Some(ns.saturating_mul(TICKS_PER_NS)), ..self }
     }
 
     /// Puts it behind another link than the reference one.
@@ -155,7 +161,11 @@ impl Backend for Model {
     }
 
     fn poll(&mut self) -> Result<Progress, BackendError> {
-        self.advance(self.device.next_event().unwrap_or(0).min(self.alarm))?;
+        if self.power_fails_at.is_some_and(|time| self.now() >= time) {
+            return Err("its power has failed".into());
+        }
+        let limit = self.alarm.min(self.power_fails_at.unwrap_or(Ticks::MAX));
+        self.advance(self.device.next_event().unwrap_or(0).min(limit))?;
         Ok(self.device.take_progress())
     }
 

@@ -1,4 +1,5 @@
 mod apps;
+mod cache;
 mod host;
 mod report;
 mod support;
@@ -107,6 +108,7 @@ enum Other {
     Report(report::Arguments),
     Host(host::Arguments),
     Apps(apps::Arguments),
+    Cache(Box<cache::Arguments>),
     /// The program that `host` measures. Its argument is not a stable interface
     #[command(hide = true)]
     Probe {
@@ -148,6 +150,7 @@ pub fn main(arguments: &Arguments) -> Result<()> {
         Some(Other::Report(arguments)) => report::main(arguments),
         Some(Other::Host(arguments)) => host::main(arguments),
         Some(Other::Apps(arguments)) => apps::main(arguments),
+        Some(Other::Cache(arguments)) => cache::main(arguments),
         Some(Other::Probe { probe }) => moneta_host::print(serde_json::to_string(
             &serde_json::from_str::<Probe>(probe)?.run()?,
         )?),

@@ -30,7 +30,7 @@ fn with_flash() -> Place {
     place
 }
 
-fn serve(place: &Place, options: &[&str]) -> Process {
+pub fn serve(place: &Place, options: &[&str]) -> Process {
     let mut server = Process::spawn(
         place.moneta(&["flash", "serve", "a.img", "s"]).args(options).stderr(Stdio::piped()),
     );

@@ -4,6 +4,9 @@
 mod asynchronous;
 mod attributes;
 mod bystanders;
+mod cache;
+mod cache_clients;
+mod cache_server;
 mod check;
 mod client;
 mod cluster;
@@ -42,5 +45,6 @@ mod startup;
 mod stdio;
 mod support;
 mod syncs;
+mod tenants;
 mod tools;
 mod vfio;

@@ -95,23 +95,35 @@ fn ask(socket: &OwnedFd, request: FlashRequest) -> io::Result<(FlashAnswer, Opti
         FlashAnswer::Refused => {
             Err(io::Error::other("the flash's server could not do that. Its log says why"))
         }
+        FlashAnswer::Declined => {
+            Err(io::Error::other(String::from_utf8_lossy(&contents(descriptor)?)))
+        }
         answer => Ok((answer, descriptor)),
     }
 }
 
-/// The figures of a flash's server, as JSON.
-pub fn flash_stats(socket: &Path) -> io::Result<Vec<u8>> {
-    let (_, file) = ask(&connect(&SocketAddrUnix::new(socket)?)?, FlashRequest::Stats)?;
-    let mut json = Vec::new();
-    std::fs::File::from(file.ok_or(Errno::PROTO)?).read_to_end(&mut json)?;
-    Ok(json)
+/// Of the file that came with an answer, if one did.
+fn contents(file: Option<OwnedFd>) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    file.map(|file| std::fs::File::from(file).read_to_end(&mut bytes)).transpose()?;
+    Ok(bytes)
+}
+
+/// Makes a request that needs no channel, and returns the file that comes with the answer.
+pub fn ask_flash_server(socket: &Path, request: FlashRequest) -> io::Result<Vec<u8>> {
+    contents(ask(&connect(&SocketAddrUnix::new(socket)?)?, request)?.1)
 }
 
 impl<T> FlashClient<T> {
     /// Takes a channel that works for `owner`. It can reach no block until it has claimed it.
     pub fn attach(socket: impl AsRef<Path>, owner: Owner) -> io::Result<Self> {
-        let socket = connect(&SocketAddrUnix::new(socket.as_ref())?)?;
-        let attach = FlashRequest::Attach { owner: owner.number() };
+        Self::attach_by(socket.as_ref(), FlashRequest::Attach { owner: owner.number() })
+    }
+
+    /// This and the other hidden methods are for the flash library's tenants.
+    #[doc(hidden)]
+    pub fn attach_by(socket: &Path, attach: FlashRequest) -> io::Result<Self> {
+        let socket = connect(&SocketAddrUnix::new(socket)?)?;
         let (FlashAnswer::Attached { channels, geometry }, Some(memory)) = ask(&socket, attach)?
         else {
             return Err(Errno::PROTO.into());
@@ -124,6 +136,18 @@ impl<T> FlashClient<T> {
             tags: Tags::default(),
             in_flight: Vec::new(),
         })
+    }
+
+    /// Returns the file that comes with the answer.
+    #[doc(hidden)]
+    pub fn ask(&self, request: FlashRequest) -> io::Result<Vec<u8>> {
+        contents(ask(&self.socket, request)?.1)
+    }
+
+    /// Whether the server has closed the channel. One that was killed has not.
+    #[doc(hidden)]
+    pub fn is_closed(&self) -> bool {
+        self.mapping.shared().is_none_or(|memory| memory.word(memory::CLOSED).load(SeqCst) != 0)
     }
 
     pub fn geometry(&self) -> Geometry {

@@ -42,7 +42,7 @@ pub use raw::{RawClient, RawRange};
 pub mod internal {
     pub use crate::client::WAITING_NAMES;
     pub use crate::daemon::{Connection, Daemon, Identity, call};
-    pub use crate::flash::flash_stats;
+    pub use crate::flash::ask_flash_server;
     pub use crate::flights::{Flight, Flights, Watch};
     pub use crate::lease::{Claim, Explanation, Fallback, HeldToken, Lease};
     pub use crate::mapping::WipedOnFork;

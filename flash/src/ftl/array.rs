@@ -8,6 +8,7 @@ use super::queues::Action;
 use super::scheduler::Scheduler;
 use super::table::{Map, Table};
 use super::tuning::Tuning;
+use crate::wear::usual_gap;
 
 /// New bytes for all or part of a page. A port without data needs only their place.
 #[derive(Clone, Copy)]
@@ -77,7 +78,7 @@ impl Array {
 
     /// See [`Blocks::cold_and_worn`]. The caller moves the first block's data to the second.
     pub fn cold_and_worn(&mut self, die: usize) -> Option<(Block, Block)> {
-        let usual = (self.scheduler.port.spec().reliability.endurance / 20).clamp(2, 100);
+        let usual = usual_gap(self.scheduler.port.spec().reliability.endurance);
         let pair = self.blocks.cold_and_worn(die, self.tuning.wear_gap.unwrap_or(usual))?;
         self.counts().levelling_moves += 1;
         Some(pair)

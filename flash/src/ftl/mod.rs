@@ -6,7 +6,7 @@
 //! Ftl         where each logical page goes, and cleaning: one file for each
 //! Array       free blocks, valid pages, wear, and the counts
 //! Scheduler   a queue for each die, the order of erases, and replacing bad blocks
-//! Port        a timing model, a device, or an image
+//! Port        a timing model, a device, an image, or part of a tenant
 //! ```
 
 mod array;
@@ -41,6 +41,7 @@ pub use counts::Counts;
 pub use layers::FtlKind;
 pub use layout::{Layout, Sizing};
 pub use port::Port;
+pub(crate) use port::{Multiplexer, TenantPort};
 pub use precondition::Precondition;
 pub use table::Table;
 pub use tuning::{Cleaning, Tuning};

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 /// How the cleaner chooses its victim.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Cleaning {
     /// The block with the fewest valid pages.

@@ -17,7 +17,7 @@ use super::queues::Group;
 use super::reads::{Gathering, pieces};
 use super::scheduler::{Halt, Scheduler};
 use super::table::Map;
-use super::tuning::Tuning;
+use super::tuning::{Cleaning, Tuning};
 use super::{label, scan};
 use crate::{Error, Result};
 
@@ -159,6 +159,10 @@ impl Volume {
 
     pub fn kind(&self) -> FtlKind {
         self.kind
+    }
+
+    pub(crate) fn set_cleaning(&mut self, cleaning: Cleaning) {
+        self.array.tuning.cleaning = cleaning;
     }
 
     pub fn layout(&self) -> Layout {

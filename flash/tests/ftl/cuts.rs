@@ -5,7 +5,6 @@ use std::sync::Arc;
 use moneta_abi::CYCLE_NS;
 use moneta_abi::nand::Spec;
 use moneta_block::Operation;
-use moneta_driver::{Backend, BackendError, ChannelMemory, Clock, Progress};
 use moneta_flash::ftl::{Counts, FtlKind, Port, Tuning, Volume};
 use moneta_image::NandImage;
 use moneta_model::Model;
@@ -14,59 +13,15 @@ use moneta_sim::{Options, Rtl};
 use crate::rig::*;
 use crate::traffic::tuning;
 
-/// A model whose power fails at a time.
-struct Doomed(Model, u64);
-
-impl Backend for Doomed {
-    fn name(&self) -> &'static str {
-        self.0.name()
-    }
-
-    fn clock(&self) -> Clock {
-        self.0.clock()
-    }
-
-    fn now_ns(&self) -> u64 {
-        self.0.now_ns()
-    }
-
-    fn store(&mut self, offset: u64, value: u64) {
-        self.0.store(offset, value);
-    }
-
-    fn load(&mut self, offsets: &[u64]) -> Result<Vec<u64>, BackendError> {
-        self.0.load(offsets)
-    }
-
-    fn map(&mut self, memory: Arc<ChannelMemory>) -> Result<u64, BackendError> {
-        self.0.map(memory)
-    }
-
-    fn unmap(&mut self, bus_address: u64) {
-        self.0.unmap(bus_address);
-    }
-
-    fn poll(&mut self) -> Result<Progress, BackendError> {
-        if self.now_ns() >= self.1 { Err("its power has failed".into()) } else { self.0.poll() }
-    }
-
-    fn set_alarm(&mut self, at_ns: Option<u64>) {
-        self.0.set_alarm(at_ns.map(|ns| ns.min(self.1)));
-    }
-
-    fn flush(&mut self) -> Result<(), BackendError> {
-        self.0.flush()
-    }
-}
-
 /// Runs `work` on a device whose power fails at a time, if it lasts that long.
 type Powered = fn(NandImage, u64, &mut dyn FnMut(Port)) -> NandImage;
 
 fn on_model(image: NandImage, fails_ns: u64, work: &mut dyn FnMut(Port)) -> NandImage {
     let spec = *image.spec();
-    let (port, backend) = start(Doomed(Model::computing_nand(image).unwrap(), fails_ns), spec);
+    let (port, backend) =
+        start(Model::computing_nand(image).unwrap().with_power_until(fails_ns), spec);
     port.into_iter().for_each(work);
-    Arc::into_inner(backend).unwrap().into_inner().unwrap().0.into_flash().unwrap()
+    Arc::into_inner(backend).unwrap().into_inner().unwrap().into_flash().unwrap()
 }
 
 fn on_rtl(image: NandImage, fails_ns: u64, work: &mut dyn FnMut(Port)) -> NandImage {

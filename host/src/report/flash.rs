@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use moneta_abi::counters::NandCounter;
 use moneta_abi::nand::Spec;
 use moneta_config::show_size;
-use moneta_flash::{BlockWear, ClientStats, FlashStats, Shape};
+use moneta_flash::{BlockWear, ClientStats, FlashStats, Shape, TenantInfo};
 use moneta_image::NandFindings;
 
 use super::details::counter_rows;
@@ -44,6 +44,25 @@ pub fn summary(stats: &FlashStats) -> String {
     ));
     lines.extend(stats.lateness.filter(|it| it.completions > 0).map(|it| it.to_string()));
     lines.join("\n")
+}
+
+/// What `flash list` prints.
+pub fn tenants(tenants: &[TenantInfo]) -> String {
+    if tenants.is_empty() {
+        return "there are no tenants".into();
+    }
+    let width = tenants.iter().map(|it| it.name.len()).fold("tenant".len(), usize::max);
+    let row = |TenantInfo { name, user, bytes, dies, mean_erases, in_use, .. }: &TenantInfo| {
+        let dies: Vec<_> = dies.iter().map(|[channel, die]| format!("{channel}.{die}")).collect();
+        let (size, in_use) = (show_size(*bytes), if *in_use { "yes" } else { "no" });
+        format!(
+            "\n{name:width$} {user:>7} {size:>11} {mean_erases:>12.2}  {in_use:6}  {}",
+            dies.join(" ")
+        )
+    };
+    let heading =
+        format!("{:width$}    user        size  mean erases  in use  dies (channel.die)", "tenant");
+    heading + &tenants.iter().map(row).collect::<String>()
 }
 
 /// What `stats` adds to the summary. Its JSON has each block's wear, and this has each die's.

@@ -4,6 +4,9 @@
 
 #![allow(clippy::missing_safety_doc)]
 
+mod errno;
+mod flash;
+
 use std::ffi::{c_int, c_void};
 use std::io;
 use std::os::fd::{BorrowedFd, FromRawFd};
@@ -12,6 +15,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use libc::ssize_t;
 use moneta_userlib as rust;
+
+use errno::{free, keeping_errno};
 
 /// A hardware channel of one array.
 pub struct Client(rust::Client);
@@ -56,16 +61,6 @@ fn invalid() -> io::Error {
     io::ErrorKind::InvalidInput.into()
 }
 
-/// The standard library's own calls set it.
-fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: this is the thread's own errno.
-    let (errno, before) = unsafe { (libc::__errno_location(), *libc::__errno_location()) };
-    let result = work();
-    // SAFETY: as above.
-    unsafe { *errno = before };
-    result
-}
-
 fn hand_over<T>(place: Option<&mut *mut T>, make: impl FnOnce() -> io::Result<T>) -> c_int {
     let Some(place) = place else { return -libc::EINVAL };
     match keeping_errno(make) {
@@ -73,10 +68,6 @@ fn hand_over<T>(place: Option<&mut *mut T>, make: impl FnOnce() -> io::Result<T>
         Err(error) => return code(&error),
     }
     0
-}
-
-fn free<T>(owned: Option<Box<T>>) {
-    keeping_errno(|| drop(owned));
 }
 
 /// # Safety

@@ -3,6 +3,7 @@
 mod device;
 mod event;
 mod image;
+mod tenant;
 mod timing;
 
 use moneta_abi::nand::{BlockState, Request, Spec};
@@ -13,12 +14,14 @@ use crate::{Flash, Result};
 use device::{DevicePort, OWNER};
 pub use event::Event;
 use image::ImagePort;
+pub use tenant::{Multiplexer, TenantPort};
 use timing::TimingPort;
 
 enum Kind {
     Timing(Box<TimingPort>),
     Device(Box<DevicePort>),
     Image(Box<ImagePort>),
+    Tenant(Box<TenantPort>),
 }
 
 /// The flash under a volume.
@@ -34,6 +37,7 @@ macro_rules! each {
             Kind::Timing($port) => $call,
             Kind::Device($port) => $call,
             Kind::Image($port) => $call,
+            Kind::Tenant($port) => $call,
         }
     };
 }
@@ -52,6 +56,10 @@ impl Port {
     /// A stopped device's image, on which commands take no time. It is for formatting, checks and preconditioning.
     pub fn image(image: NandImage) -> Self {
         Self::of(Kind::Image(Box::new(ImagePort::new(image))))
+    }
+
+    pub(crate) fn tenant(port: TenantPort) -> Self {
+        Self::of(Kind::Tenant(Box::new(port)))
     }
 
     fn of(kind: Kind) -> Self {
@@ -87,6 +95,7 @@ impl Port {
             Kind::Timing(port) => return Ok(port.bad_blocks()),
             Kind::Device(port) => port.states()?,
             Kind::Image(port) => port.image.states()?,
+            Kind::Tenant(port) => port.states()?,
         };
         let is_used = |(_, it): &(u32, BlockState)| it.is_bad || it.erases + it.write_pointer > 0;
         Ok((0..).zip(states).filter(is_used).collect())
@@ -98,6 +107,7 @@ impl Port {
             Kind::Timing(_) => Ok(()),
             Kind::Device(port) => port.claim(),
             Kind::Image(port) => port.claim(OWNER),
+            Kind::Tenant(port) => port.claim(),
         }
     }
 
@@ -106,6 +116,7 @@ impl Port {
             Kind::Timing(port) => port.start(die, request),
             Kind::Device(port) => port.start(die, request, data)?,
             Kind::Image(port) => port.start(die, request, data)?,
+            Kind::Tenant(port) => port.start(request, data)?,
         }
         Ok(())
     }
@@ -117,6 +128,7 @@ impl Port {
             Kind::Timing(port) => return Ok(port.next_event(deadline_ns)),
             Kind::Device(port) => port.next_event(deadline_ns)?,
             Kind::Image(port) => port.ended.pop_front(),
+            Kind::Tenant(port) => port.next_event(deadline_ns)?,
         };
         Ok(ended.map(|(event, data)| {
             self.data = data;
@@ -135,6 +147,7 @@ impl Port {
             Kind::Timing(_) => Ok(()),
             Kind::Device(port) => port.flush(),
             Kind::Image(port) => Ok(port.image.flush()?),
+            Kind::Tenant(port) => port.flush(),
         }
     }
 }

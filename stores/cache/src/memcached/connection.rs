@@ -1,0 +1,113 @@
+//! A session on its socket.
+
+use std::io::{ErrorKind, Read, Write};
+use std::time::Instant;
+
+use mio::event::Event;
+use mio::net::TcpStream;
+
+use super::operations::Service;
+use super::session::{Pause, Session};
+use crate::Result;
+use crate::cache::Client;
+
+/// What a connection needs next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Next {
+    AnotherTurn,
+    /// From its socket, or from the cache.
+    Event,
+    Close,
+}
+
+pub struct Connection {
+    stream: TcpStream,
+    pub session: Session,
+    pause: Pause,
+    /// The socket reports only changes, so these remember what it has said.
+    may_read: bool,
+    may_write: bool,
+    has_hung_up: bool,
+    /// When it last finished a request, or else connected.
+    pub active_at: Instant,
+}
+
+impl Connection {
+    pub fn new(stream: TcpStream, client: Client, now: Instant) -> Self {
+        let (session, pause) = (Session::new(client), Pause::NeedsInput);
+        Self {
+            stream,
+            session,
+            pause,
+            may_read: false,
+            may_write: true,
+            has_hung_up: false,
+            active_at: now,
+        }
+    }
+
+    pub fn note(&mut self, event: &Event) {
+        self.has_hung_up |= event.is_read_closed() || event.is_error();
+        self.may_read |= event.is_readable() || self.has_hung_up;
+        self.may_write |= event.is_writable() || event.is_error();
+    }
+
+    /// Reads once, runs some requests, and sends what it can. A client that has only stopped sending still gets all its
+    /// replies.
+    pub fn take_turn(
+        &mut self,
+        service: &mut Service,
+        scratch: &mut [u8],
+        now: Instant,
+    ) -> Result<Next> {
+        if self.pause == Pause::NeedsInput && self.may_read {
+            self.receive(service, scratch);
+        }
+        if self.pause != Pause::Ended {
+            let before = self.session.requests();
+            self.pause = self.session.run(service)?;
+            self.active_at = if self.session.requests() > before { now } else { self.active_at };
+        }
+        if !self.send(service) {
+            return Ok(Next::Close);
+        }
+        let is_sent = self.session.output().is_empty();
+        Ok(match self.pause {
+            Pause::Ended if is_sent => Next::Close,
+            Pause::OutputIsFull if is_sent => Next::AnotherTurn,
+            Pause::NeedsInput if self.may_read => Next::AnotherTurn,
+            Pause::TurnIsOver => Next::AnotherTurn,
+            _ => Next::Event,
+        })
+    }
+
+    fn receive(&mut self, service: &mut Service, scratch: &mut [u8]) {
+        match self.stream.read(scratch) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) if error.kind() == ErrorKind::WouldBlock => self.may_read = false,
+            Ok(0) | Err(_) => self.pause = Pause::Ended,
+            Ok(bytes) => {
+                // A short read has emptied the socket, which saves asking again.
+                self.may_read = bytes == scratch.len() || self.has_hung_up;
+                service.counters.bytes_read += bytes as u64;
+                self.session.receive(&scratch[..bytes]);
+            }
+        }
+    }
+
+    /// Returns whether the client is still there.
+    fn send(&mut self, service: &mut Service) -> bool {
+        while self.may_write && !self.session.output().is_empty() {
+            match self.stream.write(self.session.output()) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.may_write = false,
+                Ok(0) | Err(_) => return false,
+                Ok(bytes) => {
+                    service.counters.bytes_written += bytes as u64;
+                    self.session.note_sent(bytes);
+                }
+            }
+        }
+        true
+    }
+}

@@ -1,0 +1,161 @@
+//! The `stats` command. Its names are memcached's, and those that start with `flash_` are ours.
+
+use std::fmt::Display;
+
+use rustix::time::{ClockId, clock_gettime};
+
+use super::limits::{MAX_CONNECTIONS, REQUESTS_PER_TURN, VERSION};
+use super::operations::{Counters, Tally, Turn};
+use crate::cache::Stats;
+use crate::item::MAX_VALUE_BYTES;
+use crate::options::Spare;
+
+fn put(turn: &mut Turn, rows: &[(&str, &dyn Display)]) {
+    rows.iter().for_each(|(name, value)| turn.line(format!("STAT {name} {value}")));
+}
+
+pub fn stats(turn: &mut Turn, group: &[u8]) {
+    let stats = turn.cache().stats();
+    let evictions = stats.evictions - turn.service.reset_at.evictions;
+    match group {
+        b"" => {
+            general(turn, &stats, evictions);
+            flash(turn, &stats);
+        }
+        b"settings" => settings(turn, &stats),
+        // There are no size classes, so all items count as those of class 1.
+        b"items" if stats.items > 0 => {
+            put(turn, &[("items:1:number", &stats.items), ("items:1:evicted", &evictions)]);
+        }
+        b"items" => {}
+        b"slabs" => put(
+            turn,
+            &[
+                ("1:total_pages", &(stats.slabs - stats.free_slabs)),
+                ("1:used_chunks", &stats.items),
+                ("1:mem_requested", &stats.item_bytes),
+                ("active_slabs", &1),
+                ("total_malloced", &stats.index_bytes),
+            ],
+        ),
+        b"sizes" => put(turn, &[("sizes_status", &"disabled")]),
+        b"reset" => {
+            (turn.service.counters, turn.service.reset_at) = (Counters::default(), stats);
+            return turn.line("RESET");
+        }
+        b"cachedump" | b"conns" | b"detail" | b"extstore" => {
+            return turn
+                .line("CLIENT_ERROR this cache has the groups settings, items, slabs and sizes");
+        }
+        _ => return turn.line("ERROR"),
+    }
+    turn.line("END");
+}
+
+fn capacity(stats: &Stats) -> u64 {
+    u64::from(stats.slabs) * u64::from(stats.slab_bytes)
+}
+
+fn general(turn: &mut Turn, stats: &Stats, evictions: u64) {
+    let (counters, now, connections) =
+        (*turn.counters(), turn.cache().now(), turn.service.connections);
+    let (uptime, processor) =
+        (turn.service.started.elapsed(), clock_gettime(ClockId::ProcessCPUTime));
+    let all = |tally: Tally| tally.0[0] + tally.0[1];
+    let expired = stats.expired_reads - turn.service.reset_at.expired_reads;
+    put(
+        turn,
+        &[
+            ("pid", &std::process::id()),
+            ("uptime", &uptime.as_secs()),
+            ("time", &now),
+            ("version", &VERSION),
+            ("pointer_size", &usize::BITS),
+            ("rusage_user", &format!("{}.{:06}", processor.tv_sec, processor.tv_nsec / 1000)),
+            ("threads", &1),
+            ("accepting_conns", &1),
+            ("max_connections", &MAX_CONNECTIONS),
+            ("curr_connections", &connections),
+            ("total_connections", &counters.connections),
+            ("rejected_connections", &counters.connections_refused),
+            ("idle_kicks", &counters.connections_evicted),
+            ("cmd_get", &all(counters.gets)),
+            ("cmd_set", &counters.sets),
+            ("cmd_flush", &counters.flushes),
+            ("cmd_touch", &all(counters.touches)),
+            ("cmd_meta", &counters.meta),
+            ("get_expired", &expired),
+            ("cas_badval", &counters.swaps_refused),
+            ("store_too_large", &counters.too_large),
+            ("bytes_read", &counters.bytes_read),
+            ("bytes_written", &counters.bytes_written),
+            ("limit_maxbytes", &capacity(stats)),
+            ("hash_bytes", &stats.index_bytes),
+            ("bytes", &stats.item_bytes),
+            ("curr_items", &stats.items),
+            ("total_items", &counters.stored),
+            ("evictions", &evictions),
+        ],
+    );
+    for (name, Tally([hits, misses])) in [
+        ("get", counters.gets),
+        ("delete", counters.deletes),
+        ("incr", counters.increments),
+        ("decr", counters.decrements),
+        ("cas", counters.swaps),
+        ("touch", counters.touches),
+    ] {
+        put(turn, &[(&format!("{name}_hits"), &hits), (&format!("{name}_misses"), &misses)]);
+    }
+}
+
+fn flash(turn: &mut Turn, stats: &Stats) {
+    let level = turn.cache().options().level;
+    put(
+        turn,
+        &[
+            ("flash_level", &level.name()),
+            ("flash_slab_bytes", &stats.slab_bytes),
+            ("flash_slabs", &stats.slabs),
+            ("flash_free_slabs", &stats.free_slabs),
+            ("flash_low_watermark", &stats.low_watermark),
+            ("flash_high_watermark", &stats.high_watermark),
+            ("flash_slabs_copied", &stats.slabs_copied),
+            ("flash_slabs_dropped", &stats.slabs_dropped),
+            ("flash_slabs_levelled", &stats.slabs_levelled),
+            ("flash_bytes_copied", &stats.bytes_copied),
+            ("flash_wasted_reads", &stats.wasted_reads),
+            ("flash_pages_read", &stats.pages_read),
+            ("flash_pages_programmed", &stats.pages_programmed),
+            ("flash_pages_copied", &stats.pages_copied),
+            ("flash_erases", &stats.erases),
+        ],
+    );
+}
+
+fn settings(turn: &mut Turn, stats: &Stats) {
+    let options = turn.cache().options();
+    let spare = match options.spare {
+        Spare::Queueing => "queueing".into(),
+        Spare::Heuristic => "heuristic".into(),
+        Spare::Fixed(share) => share.to_string(),
+    };
+    put(
+        turn,
+        &[
+            ("maxbytes", &capacity(stats)),
+            ("maxconns", &MAX_CONNECTIONS),
+            ("item_size_max", &MAX_VALUE_BYTES),
+            ("num_threads", &1),
+            ("reqs_per_event", &REQUESTS_PER_TURN),
+            ("binding_protocol", &"ascii"),
+            ("evictions", &"on"),
+            ("cas_enabled", &"yes"),
+            ("flush_enabled", &"yes"),
+            ("flash_level", &options.level.name()),
+            ("flash_cleaning", &options.cleaning.name()),
+            ("flash_spare", &spare),
+            ("flash_index_limit", &options.index_bytes),
+        ],
+    );
+}
