@@ -29,7 +29,9 @@ fn it_restarts_warm_after_a_stop_and_empty_after_a_kill() {
         assert!(served.said.contains("not stopped cleanly"));
         assert_eq!(Client::new(served.address).count(0..2000, 2), 0);
         served.process.stop();
-        succeed(&mut place.moneta(&["check", &format!("{level}.img")]));
+        let image = format!("{level}.img");
+        assert!(succeed(&mut place.moneta(&["check", &image])).contains("\ncache "));
+        refuse(&mut place.moneta(&["export", &image, "--nbd", "n"]), &["has no FTL"]);
     }
 }
 

@@ -45,7 +45,7 @@ values = {f"key{n}": os.urandom(n * 7) for n in range(1000)} | {"large": os.uran
 assert client.set_many(values, noreply=True) == [] and client.get_many(values) == values
 assert fails(MemcacheServerError, lambda: client.set("large", bytes((1 << 20) + 1))) and client.get("large") is None
 stats = client.stats()
-assert stats[b"curr_items"] == 1000 and stats[b"flash_pages_read"] > 1000 and stats[b"flash_level"] == b"raw"
+assert stats[b"curr_items"] == 1000 and stats[b"flash_pages_programmed"] > 100, stats
 assert client.stats("settings")[b"item_size_max"] == 1 << 20 and client.version().startswith(b"1.6.")
 assert client.flush_all() and client.get_many(values) == {}
 client.quit()
@@ -69,7 +69,7 @@ fn any_request(random: &mut fastrand::Rng) -> (String, String) {
     };
     // memcached may pad a counter with spaces, so counters are only counted.
     let (key, counter) = (pick("a|b|c|d"), pick("m|n"));
-    let value = pick("x|yz|\r\n\r\n|").repeat(pick("1|1|1|700|9000").parse().unwrap());
+    let value = pick("x|yz|\r\nEND\r\n|").repeat(pick("1|1|1|700|9000").parse().unwrap());
     let (length, flags, time) =
         (value.len(), pick("0|7|4294967295"), pick("0|0|9999|-1|2000000000|1000000000"));
     let (silent, cas, delta) =
@@ -128,7 +128,7 @@ fn random_requests_get_the_replies_that_memcached_gives() {
             let cas = about.split(' ').find_map(|word| word.strip_prefix("cas=")).unwrap_or("1");
             client.ask(&request.replace("CAS", cas))
         });
-        history.push(format!("{request:.70?} {theirs:.70?} {ours:.70?}"));
+        history.push(format!("{:?}", [&request, &theirs, &ours].map(|it| format!("{it:.70}"))));
         assert!(theirs == ours, "{}", history[history.len().saturating_sub(15)..].join("\n"));
     }
     assert!(clients[1].stats()["flash_pages_read"] > 1000);

@@ -58,6 +58,9 @@ pub fn write(scheduler: &mut Scheduler, kind: FtlKind) {
 }
 
 pub fn read(scheduler: &mut Scheduler) -> Result<(Layout, FtlKind)> {
+    if scheduler.port.is_anothers()? {
+        return Err(Error::NoFtl);
+    }
     let mut found = None;
     scheduler.read_each(Action::Read, 0..COPIES, |_, page| found = found.take().or(page))?;
     let unreadable =

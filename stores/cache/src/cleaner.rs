@@ -14,7 +14,7 @@ use crate::watermarks::Watermarks;
 /// A slab with more live bytes than this share is not worth copying: it would cost more writes than it frees.
 const MAX_LIVE: f64 = 0.5;
 /// The same where copying is all that is wanted.
-const MAX_LIVE_TO_KEEP: f64 = 0.9;
+const MAX_LIVE_TO_KEEP: f64 = 0.75;
 /// For each slab that is opened. A watermark that has risen is so reached slowly, and may fall again first.
 const DROPS_PER_SLAB: u64 = 2;
 
@@ -223,7 +223,8 @@ impl Cleaner {
             return Ok(());
         }
         self.counts.slabs_levelled += 1;
-        if was_read || log.free_slabs() >= self.watermarks.high() {
+        let has_room = log.free_slabs() >= self.watermarks.high();
+        if was_read || has_room || self.policy == Cleaning::Copy {
             self.copy(log, id)
         } else {
             log.free(id)

@@ -36,7 +36,7 @@ pub enum Cleaning {
     /// recently used slab.
     #[default]
     Adaptive,
-    /// Writers wait for copying. It drops only when no slab has garbage.
+    /// Writers wait for copying. It drops only when no slab has enough garbage.
     Copy,
     Drop,
 }

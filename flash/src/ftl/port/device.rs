@@ -43,8 +43,8 @@ impl DevicePort {
         self.flash.driver().lock().now_ns() + self.skipped_ns
     }
 
-    pub fn states(&mut self) -> Result<Vec<BlockState>> {
-        self.flash.states(0..self.spec.geometry.all_blocks())
+    pub fn states(&mut self, blocks: std::ops::Range<u32>) -> Result<Vec<BlockState>> {
+        self.flash.states(blocks)
     }
 
     pub fn claim(&mut self) -> Result<()> {

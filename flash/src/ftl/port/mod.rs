@@ -93,12 +93,22 @@ impl Port {
     pub(super) fn used_blocks(&mut self) -> Result<Vec<(u32, BlockState)>> {
         let states = match &mut self.kind {
             Kind::Timing(port) => return Ok(port.bad_blocks()),
-            Kind::Device(port) => port.states()?,
+            Kind::Device(port) => port.states(0..port.spec().geometry.all_blocks())?,
             Kind::Image(port) => port.image.states()?,
             Kind::Tenant(port) => port.states()?,
         };
         let is_used = |(_, it): &(u32, BlockState)| it.is_bad || it.erases + it.write_pointer > 0;
         Ok((0..).zip(states).filter(is_used).collect())
+    }
+
+    /// Whether the first block belongs to someone else, whose data may look like a label.
+    pub(super) fn is_anothers(&mut self) -> Result<bool> {
+        let state = match &mut self.kind {
+            Kind::Timing(_) | Kind::Tenant(_) => return Ok(false),
+            Kind::Device(port) => port.states(0..1)?[0],
+            Kind::Image(port) => port.image.state(port.spec().geometry.place(0))?,
+        };
+        Ok(state.owner.is_some_and(|owner| owner != OWNER))
     }
 
     /// Makes every block of new flash the volume's, so that no other owner can claim one.

@@ -16,7 +16,7 @@ pub fn open(flash: Raw, level: Level) -> Result<Box<dyn SlabStore>> {
     Ok(match level {
         Level::Raw => Box::new(raw::OnRaw::new(flash)?),
         Level::Function => Box::new(function::OnFunctions::new(flash)?),
-        Level::Policy => Box::new(policy::OnRange::new(flash, Policy::block_mapped())?),
-        Level::Baseline => Box::new(policy::OnRange::new(flash, Policy::page_mapped())?),
+        Level::Policy => Box::new(policy::OnRange::new(flash, Policy::block_mapped(), true)?),
+        Level::Baseline => Box::new(policy::OnRange::new(flash, Policy::page_mapped(), false)?),
     })
 }

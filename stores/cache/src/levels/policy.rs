@@ -1,4 +1,4 @@
-//! A slot is a block's worth of one range's addresses. The range's FTL does the rest, and is told of each freed slot.
+//! A slot is a block's worth of one range's addresses. The range's FTL does the rest.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
@@ -12,22 +12,44 @@ use super::interface::{Done, Levelling, SlabStore};
 /// No read or write has this token.
 const TRIM: u64 = u64::MAX - 1;
 
+/// An FTL records trims with a program that waits for all earlier ones, so freed slots are trimmed this many at a time.
+const TRIM_BATCH: u32 = 32;
+
 pub struct OnRange {
     flash: Policies,
     slab_bytes: u64,
     slots: u32,
-    free: VecDeque<u32>,
+    /// A block-mapped FTL would have to merge a slot that is written without a trim.
+    must_trim: bool,
+    /// The free slots.
+    trimmed: VecDeque<u32>,
+    untrimmed: Vec<u32>,
 }
 
 impl OnRange {
-    pub fn new(flash: Raw, policy: Policy) -> Result<Self> {
+    pub fn new(flash: Raw, policy: Policy, must_trim: bool) -> Result<Self> {
         let (slab_bytes, mut flash) = (flash.geometry().block_bytes(), Policies::new(flash)?);
         let defined = flash.ranges().next().map(|(range, _)| range.end);
         let bytes = defined.unwrap_or_else(|| flash.room(policy));
         if bytes > 0 {
             flash.define(0..bytes, policy)?;
         }
-        Ok(Self { flash, slab_bytes, slots: (bytes / slab_bytes) as u32, free: VecDeque::new() })
+        Ok(Self {
+            flash,
+            slab_bytes,
+            slots: (bytes / slab_bytes) as u32,
+            must_trim,
+            trimmed: VecDeque::new(),
+            untrimmed: Vec::new(),
+        })
+    }
+
+    fn trim_all(&mut self) -> Result<()> {
+        for slot in std::mem::take(&mut self.untrimmed) {
+            self.trimmed.push_back(slot);
+            self.submit(Operation::Discard, slot, 0..self.slab_bytes, &[], TRIM)?;
+        }
+        Ok(())
     }
 
     fn submit(
@@ -48,9 +70,8 @@ impl SlabStore for OnRange {
         self.slots
     }
 
-    /// The FTL has its own.
     fn reserve(&self) -> u32 {
-        1
+        if self.must_trim { TRIM_BATCH } else { 1 }
     }
 
     fn keep_only(&mut self, slots: &BTreeSet<u32>) -> Result<bool> {
@@ -62,7 +83,11 @@ impl SlabStore for OnRange {
     }
 
     fn write(&mut self, mut data: Vec<u8>, token: u64) -> Result<u32> {
-        let slot = self.free.pop_front().ok_or(Error::NoFreeBlock)?;
+        if self.must_trim && self.trimmed.is_empty() {
+            self.trim_all()?;
+        }
+        let untrimmed = if self.must_trim { None } else { self.untrimmed.pop() };
+        let slot = untrimmed.or_else(|| self.trimmed.pop_front()).ok_or(Error::NoFreeBlock)?;
         data.resize(
             data.len().next_multiple_of(self.flash.raw().geometry().page_bytes as usize),
             0,
@@ -75,8 +100,8 @@ impl SlabStore for OnRange {
     }
 
     fn free(&mut self, slot: u32) -> Result<()> {
-        self.free.push_back(slot);
-        self.submit(Operation::Discard, slot, 0..self.slab_bytes, &[], TRIM)
+        self.untrimmed.push(slot);
+        if self.untrimmed.len() as u32 >= TRIM_BATCH { self.trim_all() } else { Ok(()) }
     }
 
     fn next(&mut self, waits: bool) -> Result<Option<Done>> {

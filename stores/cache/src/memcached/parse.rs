@@ -82,7 +82,6 @@ fn classic<'a>(name: &[u8], words: &[&'a [u8]]) -> Line<'a> {
         b"delete" => 1..=3,
         b"verbosity" | b"cache_memlimit" => 1..=2,
         b"flush_all" => 0..=2,
-        b"quit" | b"version" => 0..=0,
         _ => 0..=usize::MAX,
     };
     if !counts.contains(&words.len()) {
