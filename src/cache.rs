@@ -1,4 +1,5 @@
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::num::NonZeroUsize;
 
 use anyhow::{Context, Result};
 use moneta_cache::memcached::Server;
@@ -34,6 +35,12 @@ pub struct Arguments {
     /// Drop slabs to keep the index within this much RAM, at 14 bytes an item
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = parse_size)]
     index_memory: u64,
+    /// Also keep this much of the most recently used items in RAM
+    #[arg(long, value_name = "SIZE", default_value = "0", value_parser = parse_size)]
+    memory: u64,
+    /// Threads that serve connections, up to 64 [default: one for each core, up to 4]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
+    threads: Option<u8>,
     #[command(flatten)]
     flash: FlashOptions,
 }
@@ -56,6 +63,7 @@ pub fn main(arguments: &Arguments) -> Result<()> {
     let mut options = Options::default();
     (options.level, options.cleaning) = (arguments.level, arguments.cleaning);
     (options.spare, options.index_bytes) = (arguments.spare, arguments.index_memory);
+    options.memory_bytes = arguments.memory;
     allow_many_clients();
     let (server, events) = (
         Server::bind(arguments.listen)?,
@@ -80,7 +88,11 @@ pub fn main(arguments: &Arguments) -> Result<()> {
         options.level.name()
     ));
 
-    let Stats { items, pages_read, pages_programmed, erases, .. } = server.run(cache)?.close()?;
+    let usual = std::thread::available_parallelism().map_or(1, usize::from).min(4);
+    let threads =
+        NonZeroUsize::new(arguments.threads.map_or(usual, usize::from)).expect("it is at least 1");
+    let Stats { items, pages_read, pages_programmed, erases, .. } =
+        server.run(cache, threads)?.close()?;
     note(format_args!(
         "saved {items} items; {pages_read} pages read, {pages_programmed} programmed, {erases} blocks erased"
     ));

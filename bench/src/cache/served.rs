@@ -14,7 +14,7 @@ use crate::table::medians;
 const TIMEOUT: Duration = Duration::from_secs(60);
 /// The gets that show how much flash a hit and a miss read.
 const PROBES: u64 = 100_000;
-/// Of each server: its flash or file, and its RAM for items or their index.
+/// Of each server: its flash or file, and its RAM for items.
 const FLASH: &str = "1G";
 const RAM_MIB: &str = "64";
 const ROUNDS: usize = 3;
@@ -50,7 +50,7 @@ impl Served {
         Ok(served)
     }
 
-    fn moneta(scratch: &Scratch, index_memory: &str) -> Result<Self, Error> {
+    fn moneta(scratch: &Scratch, memory: &str) -> Result<Self, Error> {
         fs::remove_file(scratch.path("flash")).ok();
         Self::start(|address| {
             let mut command = Command::new(scratch.moneta());
@@ -58,7 +58,7 @@ impl Served {
                 .arg("cache")
                 .arg(scratch.path("flash"))
                 .args(["--listen", &address.to_string()]);
-            command.args(["--size", FLASH, "--media", "instant", "--index-memory", index_memory]);
+            command.args(["--size", FLASH, "--media", "instant", "--memory", memory]);
             command
         })
     }
@@ -121,7 +121,7 @@ impl Served {
 
 /// For each item: the growth of the process's RAM, and the index alone. Then the pages that a miss and a hit read.
 pub fn memory(scratch: &Scratch, items: u64) -> Result<Vec<f64>, Error> {
-    let served = Served::moneta(scratch, "1G")?;
+    let served = Served::moneta(scratch, "0")?;
     let before = served.anonymous_bytes()?;
     let loaded = served
         .stats_after((0..items).map(|key| format!("set {key:016} 0 0 4 noreply\r\nfour\r\n")))?;

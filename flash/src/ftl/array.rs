@@ -124,8 +124,8 @@ impl Array {
 
     /// Erases and frees a block that has no valid page.
     pub fn erase(&mut self, block: Block) {
-        self.blocks.release(block);
-        self.scheduler.add(Action::Erase, self.layout.page_at(block, 0));
+        let action = if self.blocks.release(block) { Action::Erase } else { Action::Reclaim };
+        self.scheduler.add(action, self.layout.page_at(block, 0));
     }
 
     /// Holds up all later requests until the commands so far have ended.

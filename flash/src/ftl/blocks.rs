@@ -34,6 +34,8 @@ struct Die {
     lists: Vec<[Block; 2]>,
     /// No closed block has had fewer erases.
     least_erases: u32,
+    /// When it last had an erase that waited for all earlier programs.
+    waited_at: u64,
 }
 
 pub struct Blocks {
@@ -55,6 +57,7 @@ impl Blocks {
             valid: 0,
             lists: vec![[NONE; 2]; layout.geometry.pages as usize + 1],
             least_erases: 0,
+            waited_at: 0,
         };
         let dies = fresh.into_iter().map(die).collect();
         let records = Table::new(layout.geometry.all_blocks().into());
@@ -192,12 +195,17 @@ impl Blocks {
         }
     }
 
-    /// Frees a block that is being erased.
-    pub fn release(&mut self, block: Block) {
-        self.reopen(block);
-        let record = self.records.get(block);
+    /// Frees a block that is being erased. Returns whether the erase must wait for the programs that emptied it.
+    pub fn release(&mut self, block: Block) -> bool {
+        let (record, die) = (self.records.get(block), &mut self.dies[self.layout.die_of(block)]);
         assert_eq!(record.valid, 0, "an FTL erases no valid page");
+        let must_wait = !record.is_closed || record.changed_at >= die.waited_at;
+        if must_wait {
+            die.waited_at = self.clock;
+        }
+        self.reopen(block);
         self.adopt(block, record.erases + 1, true);
+        must_wait
     }
 
     #[inline(always)]

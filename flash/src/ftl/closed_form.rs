@@ -29,7 +29,7 @@ impl ClosedForm {
     #[inline(always)]
     pub fn push(&mut self, die: usize, action: Action, now_ns: u64, length_ns: u64) {
         let (awaited, is_guard) = match action {
-            Action::Read | Action::ReadSpare => (0, false),
+            Action::Read | Action::ReadSpare | Action::Reclaim => (0, false),
             Action::Program => (0, true),
             Action::Commit => (self.guarded_until, true),
             Action::Reprogram => (self.last.1, true),

@@ -128,7 +128,9 @@ impl Frontiers {
     /// Moves a block's valid pages to `target`, or else to its die's open blocks, and erases it.
     fn evacuate(&mut self, array: &mut Array, block: Block, target: Option<Block>) {
         let (die, mapped_pages) = (array.layout.die_of(block), array.layout.mapped_pages());
-        array.blocks.reopen(block);
+        if array.blocks.valid(block) > 0 {
+            array.blocks.reopen(block);
+        }
         for page in array.layout.pages_of(block) {
             if let Some(owner) = array.owner(page) {
                 let stream =

@@ -22,6 +22,15 @@ pub enum Action {
     Copy,
     /// Of the page's block.
     Erase,
+    /// The same for a block that was empty before its die's last `Erase`. That has done the waiting for it.
+    Reclaim,
+}
+
+impl Action {
+    #[inline(always)]
+    pub fn is_erase(self) -> bool {
+        matches!(self, Self::Erase | Self::Reclaim)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -85,7 +94,7 @@ impl Queues {
         let was_idle = self.dies[die].queue.is_empty();
         let source = std::mem::replace(&mut self.last_die, die);
         match command.action {
-            Action::Read | Action::ReadSpare => {}
+            Action::Read | Action::ReadSpare | Action::Reclaim => {}
             // Its own die's order keeps it ahead of its source's erase.
             Action::Copy if source == die => {}
             Action::Erase => self.await_programs(die),

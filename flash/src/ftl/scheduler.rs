@@ -160,7 +160,7 @@ impl Scheduler {
     #[inline(always)]
     pub fn add(&mut self, action: Action, page: Ppn) -> CommandId {
         let id = self.next_id;
-        if self.only_erases && action != Action::Erase || self.halt.is_some() {
+        if self.only_erases && !action.is_erase() || self.halt.is_some() {
             return id;
         }
         self.next_id += 1;
@@ -169,7 +169,7 @@ impl Scheduler {
         die.busy_until_ns = die.busy_until_ns.max(self.arrival_ns)
             + match action {
                 Action::Read | Action::ReadSpare => self.usual_ns[0],
-                Action::Erase => self.usual_ns[2],
+                Action::Erase | Action::Reclaim => self.usual_ns[2],
                 _ => self.usual_ns[1],
             };
         if !self.compute(index, action, page) {
@@ -189,7 +189,9 @@ impl Scheduler {
             Action::Read | Action::ReadSpare => {
                 (&mut self.counts.pages_read, Some(timing.transfer_ns(page, false)))
             }
-            Action::Erase => (&mut self.counts.erases, timing.erase_safely(block)),
+            Action::Erase | Action::Reclaim => {
+                (&mut self.counts.erases, timing.erase_safely(block))
+            }
             _ => (&mut self.counts.pages_programmed, Some(timing.transfer_ns(page, true))),
         };
         match length_ns {
@@ -331,7 +333,7 @@ impl Scheduler {
                 column: geometry.page_bytes,
                 length: geometry.spare_bytes,
             },
-            Action::Erase => Request::Erase { block },
+            Action::Erase | Action::Reclaim => Request::Erase { block },
             _ => Request::Program { block, page, length },
         }
     }
@@ -447,7 +449,7 @@ impl Scheduler {
                 };
                 match replacement {
                     Some(replacement) => replacement.restart(spare),
-                    None if command.action == Action::Erase => {}
+                    None if command.action.is_erase() => {}
                     None => *replacement = Some(Replacement::new(failed, spare, page)),
                 }
             }

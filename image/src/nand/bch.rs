@@ -4,6 +4,8 @@ use std::sync::LazyLock;
 
 use moneta_abi::nand::ecc::{ORDER, PARITY_BITS, STRENGTH, multiply, shifted};
 
+use super::folding;
+
 const PARITY_MASK: u128 = (1 << PARITY_BITS) - 1;
 
 struct Tables {
@@ -40,6 +42,13 @@ impl Tables {
 
 /// A codeword modulo the generator.
 pub fn remainder(words: &[[u8; 16]]) -> u128 {
+    match folding::fold(words) {
+        Some(folded) => remainder_by_table(&folded),
+        None => remainder_by_table(words),
+    }
+}
+
+fn remainder_by_table(words: &[[u8; 16]]) -> u128 {
     let tables = &**TABLES;
     words.iter().map(|word| u128::from_le_bytes(*word)).fold(0, |so_far, word| {
         let overflow = (so_far << (128 - PARITY_BITS) | word >> PARITY_BITS).to_le_bytes();
@@ -114,4 +123,14 @@ fn error_locator(tables: &Tables, syndromes: &[u16; 2 * STRENGTH]) -> Option<Vec
         gap += 2;
     }
     (degree <= STRENGTH).then(|| locator[..=degree].to_vec())
+}
+
+#[test]
+fn folding_leaves_the_same_remainder() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for length in (0..=40).cycle().take(2000) {
+        let mut words = vec![[0; 16]; length];
+        random.fill(words.as_flattened_mut());
+        assert_eq!(remainder(&words), remainder_by_table(&words));
+    }
 }

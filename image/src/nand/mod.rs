@@ -3,6 +3,7 @@
 mod bch;
 mod cells;
 mod check;
+mod folding;
 mod header;
 mod sector;
 

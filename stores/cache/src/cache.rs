@@ -18,6 +18,7 @@ use crate::label::{self, Label};
 use crate::levels;
 use crate::log::{Event, Log, ReadId, Reading, Stream};
 use crate::options::Options;
+use crate::recent::{Place, Recent};
 use crate::slabs::Slabs;
 use crate::{Error, Result};
 
@@ -50,6 +51,8 @@ pub struct Stats {
     /// Of those items, with their keys and headers.
     pub item_bytes: u64,
     pub index_bytes: u64,
+    /// Of the copies in RAM.
+    pub memory_bytes: u64,
     pub slab_bytes: u32,
     pub slabs: u32,
     pub free_slabs: u32,
@@ -72,8 +75,7 @@ pub struct Stats {
 
 /// A client's read of an item.
 struct Fetch {
-    /// The item's address, and the serial number of its slab.
-    place: (u64, u64),
+    place: Place,
     read: ReadId,
     /// Once the read has ended. It is empty if the flash had lost the item.
     data: Option<Vec<u8>>,
@@ -88,6 +90,7 @@ pub struct Cache {
     start: Start,
     promises: Promises,
     max_buffered: u32,
+    recent: Recent,
     fetches: HashMap<Client, Fetch>,
     readers: HashMap<ReadId, Client>,
     /// Those that wait for room, to write or to read.
@@ -147,6 +150,7 @@ impl Cache {
             max_buffered: (dies + dies.min(MAX_QUEUED_BYTES / slab_bytes) + 2)
                 .min(slabs / 4)
                 .max(3),
+            recent: Recent::new(options.memory_bytes),
             fetches: HashMap::new(),
             readers: HashMap::new(),
             queued: LinkedHashSet::new(),
@@ -253,10 +257,15 @@ impl Cache {
         let place = (entry.extent.address, serial);
         if let Some(fetch) = self.fetches.get_mut(&client).filter(|fetch| fetch.place == place) {
             let data = fetch.data.take().inspect(|_| drop(self.fetches.remove(&client)));
+            data.iter().for_each(|data| self.recent.insert(place, data.len(), || data.clone()));
             return Ok(data.map_or(Poll::Pending, |data| Poll::Ready((data, true))));
         }
         self.forget(client);
-        if entry.extent.bytes > SMALL_ITEM_BYTES && self.log.reading_bytes > MAX_READING_BYTES {
+        if let Some(data) = self.recent.get(place) {
+            return Ok(Poll::Ready((data, false)));
+        } else if entry.extent.bytes > SMALL_ITEM_BYTES
+            && self.log.reading_bytes > MAX_READING_BYTES
+        {
             self.queued.insert(client);
             return Ok(Poll::Pending);
         }
@@ -317,7 +326,13 @@ impl Cache {
                 return Err(Error::TooSmall { slabs: self.log.store.capacity(), needed });
             }
         }
-        self.log.append(Stream::Clients, self.log.contents.hash(item.key), item, was_read)?;
+        let place =
+            self.log.append(Stream::Clients, self.log.contents.hash(item.key), item, was_read)?;
+        self.recent.insert(place, item.bytes(), || {
+            let mut copy = Vec::with_capacity(item.bytes());
+            item.encode(|part| copy.extend(part));
+            copy
+        });
         self.cleaner.tend(&mut self.log)
     }
 
@@ -386,6 +401,7 @@ impl Cache {
             items: log.contents.items,
             item_bytes: log.contents.bytes,
             index_bytes: log.contents.index.bytes(),
+            memory_bytes: self.recent.bytes,
             slab_bytes: log.contents.slabs.slab_bytes,
             slabs: log.store.capacity(),
             free_slabs: log.free_slabs(),

@@ -24,6 +24,7 @@ mod levels;
 mod log;
 pub mod memcached;
 mod options;
+mod recent;
 mod slabs;
 mod watermarks;
 

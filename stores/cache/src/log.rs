@@ -9,6 +9,7 @@ use crate::contents::Contents;
 use crate::index::{Entry, Extent};
 use crate::item::Stored;
 use crate::levels::{Done, SlabStore};
+use crate::recent::Place;
 use crate::slabs::{SlabId, Spill};
 
 pub type ReadId = u64;
@@ -104,7 +105,7 @@ impl Log {
         hash: u64,
         item: Stored,
         was_read: bool,
-    ) -> Result<()> {
+    ) -> Result<Place> {
         let (slab_bytes, first) = (
             self.contents.slabs.slab_bytes as usize,
             self.open[stream as usize].unwrap_or_else(|| self.open_slab(stream)),
@@ -141,7 +142,10 @@ impl Log {
             was_read,
         });
         filled.into_iter().try_for_each(|full| self.write(full))?;
-        if end == slab_bytes { self.seal(stream) } else { Ok(()) }
+        if end == slab_bytes {
+            self.seal(stream)?;
+        }
+        Ok((address, self.contents.slabs.get_mut(first).serial))
     }
 
     /// Starts to write a stream's slab, full or not.

@@ -71,6 +71,8 @@ pub struct Options {
     pub spare: Spare,
     /// Slabs are dropped to keep the index within about this much RAM.
     pub index_bytes: u64,
+    /// The RAM for copies of the items that were last stored or read, which a hit then reads no flash for.
+    pub memory_bytes: u64,
     /// For a run that can be repeated. Without it the hash's key is random, so clients cannot make keys collide.
     pub seed: Option<u64>,
 }
@@ -82,6 +84,7 @@ impl Default for Options {
             cleaning: Cleaning::default(),
             spare: Spare::default(),
             index_bytes: 1 << 30,
+            memory_bytes: 0,
             seed: None,
         }
     }

@@ -52,62 +52,57 @@ impl Connection {
         self.may_write |= event.is_writable() || event.is_error();
     }
 
-    /// Reads once, runs some requests, and sends what it can. A client that has only stopped sending still gets all its
-    /// replies.
-    pub fn take_turn(
-        &mut self,
-        service: &mut Service,
-        scratch: &mut [u8],
-        now: Instant,
-    ) -> Result<Next> {
-        if self.pause == Pause::NeedsInput && self.may_read {
-            self.receive(service, scratch);
+    /// Reads once, if the session needs that. Returns the bytes.
+    pub fn receive(&mut self, scratch: &mut [u8]) -> usize {
+        if self.pause != Pause::NeedsInput || !self.may_read {
+            return 0;
         }
+        match self.stream.read(scratch) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) if error.kind() == ErrorKind::WouldBlock => self.may_read = false,
+            // A client that has only stopped sending still gets all its replies.
+            Ok(0) | Err(_) => self.pause = Pause::Ended,
+            Ok(bytes) => {
+                // A short read has emptied the socket, which saves asking again.
+                self.may_read = bytes == scratch.len() || self.has_hung_up;
+                self.session.receive(&scratch[..bytes]);
+                return bytes;
+            }
+        }
+        0
+    }
+
+    pub fn run(&mut self, service: &mut Service, now: Instant) -> Result<()> {
         if self.pause != Pause::Ended {
             let before = self.session.requests();
             self.pause = self.session.run(service)?;
             self.active_at = if self.session.requests() > before { now } else { self.active_at };
         }
-        if !self.send(service) {
-            return Ok(Next::Close);
+        Ok(())
+    }
+
+    /// Sends what it can, and returns the bytes.
+    pub fn send(&mut self) -> (usize, Next) {
+        let mut sent = 0;
+        while self.may_write && !self.session.output().is_empty() {
+            match self.stream.write(self.session.output()) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.may_write = false,
+                Ok(0) | Err(_) => return (sent, Next::Close),
+                Ok(bytes) => {
+                    sent += bytes;
+                    self.session.note_sent(bytes);
+                }
+            }
         }
         let is_sent = self.session.output().is_empty();
-        Ok(match self.pause {
+        let next = match self.pause {
             Pause::Ended if is_sent => Next::Close,
             Pause::OutputIsFull if is_sent => Next::AnotherTurn,
             Pause::NeedsInput if self.may_read => Next::AnotherTurn,
             Pause::TurnIsOver => Next::AnotherTurn,
             _ => Next::Event,
-        })
-    }
-
-    fn receive(&mut self, service: &mut Service, scratch: &mut [u8]) {
-        match self.stream.read(scratch) {
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Err(error) if error.kind() == ErrorKind::WouldBlock => self.may_read = false,
-            Ok(0) | Err(_) => self.pause = Pause::Ended,
-            Ok(bytes) => {
-                // A short read has emptied the socket, which saves asking again.
-                self.may_read = bytes == scratch.len() || self.has_hung_up;
-                service.counters.bytes_read += bytes as u64;
-                self.session.receive(&scratch[..bytes]);
-            }
-        }
-    }
-
-    /// Returns whether the client is still there.
-    fn send(&mut self, service: &mut Service) -> bool {
-        while self.may_write && !self.session.output().is_empty() {
-            match self.stream.write(self.session.output()) {
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) if error.kind() == ErrorKind::WouldBlock => self.may_write = false,
-                Ok(0) | Err(_) => return false,
-                Ok(bytes) => {
-                    service.counters.bytes_written += bytes as u64;
-                    self.session.note_sent(bytes);
-                }
-            }
-        }
-        true
+        };
+        (sent, next)
     }
 }

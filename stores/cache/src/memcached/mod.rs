@@ -10,6 +10,7 @@ mod server;
 mod session;
 mod stats;
 mod text;
+mod worker;
 
 pub use operations::Service;
 pub use server::{Server, Stopper};

@@ -1,6 +1,8 @@
 //! What the text and the meta commands share. Each operation changes nothing until it has all that it needs, so one
 //! that must wait for the flash is simply run again.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::task::Poll;
 use std::time::Instant;
 
@@ -57,11 +59,17 @@ pub struct Counters {
     pub too_large: u64,
     pub flushes: u64,
     pub meta: u64,
-    pub bytes_read: u64,
-    pub bytes_written: u64,
-    pub connections: u64,
-    pub connections_refused: u64,
-    pub connections_evicted: u64,
+}
+
+/// What is counted without the service's lock. `stats reset` clears all but `open`.
+#[derive(Default)]
+pub struct Sockets {
+    pub open: AtomicU64,
+    pub accepted: AtomicU64,
+    pub refused: AtomicU64,
+    pub evicted: AtomicU64,
+    pub bytes_read: AtomicU64,
+    pub bytes_written: AtomicU64,
 }
 
 /// A cache, with what all its connections share.
@@ -70,7 +78,8 @@ pub struct Service {
     pub(super) counters: Counters,
     /// The cache's own counts when they were last reset.
     pub(super) reset_at: crate::cache::Stats,
-    pub(super) connections: usize,
+    pub(super) sockets: Arc<Sockets>,
+    pub(super) threads: usize,
     pub(super) started: Instant,
 }
 
@@ -80,7 +89,8 @@ impl From<Cache> for Service {
             cache,
             counters: Counters::default(),
             reset_at: Default::default(),
-            connections: 0,
+            sockets: Arc::default(),
+            threads: 1,
             started: Instant::now(),
         }
     }

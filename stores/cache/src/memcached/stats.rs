@@ -1,11 +1,14 @@
 //! The `stats` command. Its names are memcached's, and those that start with `flash_` are ours.
 
 use std::fmt::Display;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::time::{ClockId, clock_gettime};
 
 use super::limits::{MAX_CONNECTIONS, REQUESTS_PER_TURN, VERSION};
-use super::operations::{Counters, Tally, Turn};
+use super::operations::{Counters, Sockets, Tally, Turn};
 use crate::cache::Stats;
 use crate::item::MAX_VALUE_BYTES;
 use crate::options::Spare;
@@ -41,6 +44,7 @@ pub fn stats(turn: &mut Turn, group: &[u8]) {
         b"sizes" => put(turn, &[("sizes_status", &"disabled")]),
         b"reset" => {
             (turn.service.counters, turn.service.reset_at) = (Counters::default(), stats);
+            totals(&turn.service.sockets).iter().for_each(|(_, count)| count.store(0, Relaxed));
             return turn.line("RESET");
         }
         b"cachedump" | b"conns" | b"detail" | b"extstore" => {
@@ -52,13 +56,22 @@ pub fn stats(turn: &mut Turn, group: &[u8]) {
     turn.line("END");
 }
 
+fn totals(sockets: &Sockets) -> [(&'static str, &AtomicU64); 5] {
+    [
+        ("total_connections", &sockets.accepted),
+        ("rejected_connections", &sockets.refused),
+        ("idle_kicks", &sockets.evicted),
+        ("bytes_read", &sockets.bytes_read),
+        ("bytes_written", &sockets.bytes_written),
+    ]
+}
+
 fn capacity(stats: &Stats) -> u64 {
     u64::from(stats.slabs) * u64::from(stats.slab_bytes)
 }
 
 fn general(turn: &mut Turn, stats: &Stats, evictions: u64) {
-    let (counters, now, connections) =
-        (*turn.counters(), turn.cache().now(), turn.service.connections);
+    let (counters, now, threads) = (*turn.counters(), turn.cache().now(), turn.service.threads);
     let (uptime, processor) =
         (turn.service.started.elapsed(), clock_gettime(ClockId::ProcessCPUTime));
     let all = |tally: Tally| tally.0[0] + tally.0[1];
@@ -72,13 +85,9 @@ fn general(turn: &mut Turn, stats: &Stats, evictions: u64) {
             ("version", &VERSION),
             ("pointer_size", &usize::BITS),
             ("rusage_user", &format!("{}.{:06}", processor.tv_sec, processor.tv_nsec / 1000)),
-            ("threads", &1),
+            ("threads", &threads),
             ("accepting_conns", &1),
             ("max_connections", &MAX_CONNECTIONS),
-            ("curr_connections", &connections),
-            ("total_connections", &counters.connections),
-            ("rejected_connections", &counters.connections_refused),
-            ("idle_kicks", &counters.connections_evicted),
             ("cmd_get", &all(counters.gets)),
             ("cmd_set", &counters.sets),
             ("cmd_flush", &counters.flushes),
@@ -87,8 +96,6 @@ fn general(turn: &mut Turn, stats: &Stats, evictions: u64) {
             ("get_expired", &expired),
             ("cas_badval", &counters.swaps_refused),
             ("store_too_large", &counters.too_large),
-            ("bytes_read", &counters.bytes_read),
-            ("bytes_written", &counters.bytes_written),
             ("limit_maxbytes", &capacity(stats)),
             ("hash_bytes", &stats.index_bytes),
             ("bytes", &stats.item_bytes),
@@ -97,6 +104,10 @@ fn general(turn: &mut Turn, stats: &Stats, evictions: u64) {
             ("evictions", &evictions),
         ],
     );
+    let sockets = Arc::clone(&turn.service.sockets);
+    for (name, count) in totals(&sockets).into_iter().chain([("curr_connections", &sockets.open)]) {
+        put(turn, &[(name, &count.load(Relaxed))]);
+    }
     for (name, Tally([hits, misses])) in [
         ("get", counters.gets),
         ("delete", counters.deletes),
@@ -115,6 +126,7 @@ fn flash(turn: &mut Turn, stats: &Stats) {
         turn,
         &[
             ("flash_level", &level.name()),
+            ("flash_memory_bytes", &stats.memory_bytes),
             ("flash_slab_bytes", &stats.slab_bytes),
             ("flash_slabs", &stats.slabs),
             ("flash_free_slabs", &stats.free_slabs),
@@ -134,7 +146,7 @@ fn flash(turn: &mut Turn, stats: &Stats) {
 }
 
 fn settings(turn: &mut Turn, stats: &Stats) {
-    let options = turn.cache().options();
+    let (options, threads) = (turn.cache().options(), turn.service.threads);
     let spare = match options.spare {
         Spare::Queueing => "queueing".into(),
         Spare::Heuristic => "heuristic".into(),
@@ -146,7 +158,7 @@ fn settings(turn: &mut Turn, stats: &Stats) {
             ("maxbytes", &capacity(stats)),
             ("maxconns", &MAX_CONNECTIONS),
             ("item_size_max", &MAX_VALUE_BYTES),
-            ("num_threads", &1),
+            ("num_threads", &threads),
             ("reqs_per_event", &REQUESTS_PER_TURN),
             ("binding_protocol", &"ascii"),
             ("evictions", &"on"),
@@ -155,6 +167,7 @@ fn settings(turn: &mut Turn, stats: &Stats) {
             ("flash_level", &options.level.name()),
             ("flash_cleaning", &options.cleaning.name()),
             ("flash_spare", &spare),
+            ("flash_memory_limit", &options.memory_bytes),
             ("flash_index_limit", &options.index_bytes),
         ],
     );

@@ -79,3 +79,18 @@ fn blocks_whose_items_never_change_take_their_share_of_the_wear() {
         assert!(erases[20] >= 10 && erases[199] < 55, "{level:?}: {erases:?}");
     }
 }
+
+#[test]
+fn the_most_recently_used_items_are_read_from_ram() {
+    let mut options = at(Level::Raw);
+    options.memory_bytes = 200_000;
+    let mut cache = new_cache(&small(), options);
+    (0..1000).for_each(|key| set(&mut cache, key, &[1; 1000]).unwrap());
+    cache.drain().unwrap();
+    let reads_flash = [850, 0, 0, 700].map(|key| {
+        let before = cache.stats().pages_read;
+        get(&mut cache, key).unwrap().unwrap();
+        cache.stats().pages_read > before
+    });
+    assert!(reads_flash == [false, true, false, true] && cache.stats().memory_bytes <= 200_000);
+}

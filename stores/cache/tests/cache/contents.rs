@@ -100,6 +100,7 @@ fn every_policy_at(level: Level) {
     for (seed, ((_, cleaning), spare)) in (0..).zip(Cleaning::ALL.into_iter().zip(spares)) {
         let (mut options, mut load) = (at(level), Load::new(seed, 2000, MAX_VALUE_BYTES));
         (options.cleaning, options.spare) = (cleaning, spare);
+        options.memory_bytes = seed << 19;
         let mut cache = new_cache(&small(), options);
         load.run(&mut cache, 30_000).unwrap();
         cache.drain().unwrap();
