@@ -35,7 +35,7 @@ pub struct Arguments {
     /// Drop slabs to keep the index within this much RAM, at 14 bytes an item
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = parse_size)]
     index_memory: u64,
-    /// Also keep this much of the most recently used items in RAM
+    /// Also keep this much of the items that were last stored or read in RAM
     #[arg(long, value_name = "SIZE", default_value = "0", value_parser = parse_size)]
     memory: u64,
     /// Threads that serve connections, up to 64 [default: one for each core, up to 4]

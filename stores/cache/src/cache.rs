@@ -1,10 +1,11 @@
 //! Getting and setting items, and starting and stopping.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 use std::task::Poll;
 use std::time::SystemTime;
 
+use foldhash::HashMap;
 use hashlink::LinkedHashSet;
 use moneta_flash::library::{Policies, Raw};
 use serde::Serialize;
@@ -151,8 +152,8 @@ impl Cache {
                 .min(slabs / 4)
                 .max(3),
             recent: Recent::new(options.memory_bytes),
-            fetches: HashMap::new(),
-            readers: HashMap::new(),
+            fetches: HashMap::default(),
+            readers: HashMap::default(),
             queued: LinkedHashSet::new(),
             woken: Vec::new(),
             expired_reads: 0,
@@ -222,18 +223,21 @@ impl Cache {
             slab.serial,
             if entry.was_read { slab.read_at.max(slab.opened_at) } else { slab.opened_at },
         );
-        let Poll::Ready((data, is_from_flash)) = self.fetch(client, entry, serial)? else {
+        let Poll::Ready((mut data, is_from_flash)) = self.fetch(client, entry, serial)? else {
             return Ok(Poll::Pending);
         };
         match Stored::decode(&data) {
             Some(item) if item.key != key => {}
-            Some(Stored { value, attributes, .. }) if !attributes.has_expired(self.log.now) => {
+            Some(item @ Stored { attributes, .. }) if !attributes.has_expired(self.log.now) => {
+                let range = item.value_range();
+                data.truncate(range.end);
+                data.drain(..range.start);
                 if is_use {
                     self.log.contents.note_read(entry, self.log.now);
                 }
                 return Ok(Poll::Ready(Some(Item {
                     attributes,
-                    value: value.into(),
+                    value: data,
                     was_read: entry.was_read,
                     used_at,
                 })));
@@ -257,12 +261,17 @@ impl Cache {
         let place = (entry.extent.address, serial);
         if let Some(fetch) = self.fetches.get_mut(&client).filter(|fetch| fetch.place == place) {
             let data = fetch.data.take().inspect(|_| drop(self.fetches.remove(&client)));
-            data.iter().for_each(|data| self.recent.insert(place, data.len(), || data.clone()));
+            if let Some(data) = &data {
+                self.recent
+                    .insert(place, data.len())
+                    .into_iter()
+                    .for_each(|copy| copy.copy_from_slice(data));
+            }
             return Ok(data.map_or(Poll::Pending, |data| Poll::Ready((data, true))));
         }
         self.forget(client);
         if let Some(data) = self.recent.get(place) {
-            return Ok(Poll::Ready((data, false)));
+            return Ok(Poll::Ready((data.into(), false)));
         } else if entry.extent.bytes > SMALL_ITEM_BYTES
             && self.log.reading_bytes > MAX_READING_BYTES
         {
@@ -328,11 +337,11 @@ impl Cache {
         }
         let place =
             self.log.append(Stream::Clients, self.log.contents.hash(item.key), item, was_read)?;
-        self.recent.insert(place, item.bytes(), || {
-            let mut copy = Vec::with_capacity(item.bytes());
-            item.encode(|part| copy.extend(part));
-            copy
-        });
+        if let Some(mut copy) = self.recent.insert(place, item.bytes()) {
+            item.encode(|part| {
+                copy.split_off_mut(..part.len()).unwrap_or_default().copy_from_slice(part)
+            });
+        }
         self.cleaner.tend(&mut self.log)
     }
 
@@ -401,7 +410,7 @@ impl Cache {
             items: log.contents.items,
             item_bytes: log.contents.bytes,
             index_bytes: log.contents.index.bytes(),
-            memory_bytes: self.recent.bytes,
+            memory_bytes: self.recent.bytes(),
             slab_bytes: log.contents.slabs.slab_bytes,
             slabs: log.store.capacity(),
             free_slabs: log.free_slabs(),

@@ -54,20 +54,21 @@ impl Contents {
     }
 
     pub fn note_read(&mut self, entry: Entry, now: u32) {
-        let pieces: Vec<_> = self.slabs.pieces(entry.extent).collect();
-        pieces.into_iter().for_each(|(id, _)| self.slabs.note_read(id, now));
+        let mut rest = entry.extent;
+        while let Some((id, _)) = self.slabs.take_piece(&mut rest) {
+            self.slabs.note_read(id, now);
+        }
         if !entry.was_read {
             self.index.insert(Entry { was_read: true, ..entry }, |_| true);
         }
     }
 
-    fn count(&mut self, extent: Extent, sign: i32) {
+    fn count(&mut self, mut extent: Extent, sign: i32) {
         self.items = self.items.wrapping_add_signed(sign.into());
         self.bytes = self.bytes.wrapping_add_signed(i64::from(sign) * i64::from(extent.bytes));
         let first = self.slabs.get_mut(self.slabs.id_at(extent.address));
         first.live_items = first.live_items.wrapping_add_signed(sign);
-        let pieces: Vec<_> = self.slabs.pieces(extent).collect();
-        for (id, piece) in pieces {
+        while let Some((id, piece)) = self.slabs.take_piece(&mut extent) {
             self.slabs
                 .set_live_bytes(id, |live| live.wrapping_add_signed(sign * piece.len() as i32));
         }

@@ -65,6 +65,11 @@ impl<'a> Stored<'a> {
         stored_bytes(self.key.len(), self.value.len())
     }
 
+    /// Where its bytes have its value.
+    pub fn value_range(&self) -> std::ops::Range<usize> {
+        HEADER_BYTES + self.key.len()..HEADER_BYTES + self.key.len() + self.value.len()
+    }
+
     /// Calls `put` with each of its parts in turn.
     pub fn encode(&self, mut put: impl FnMut(&[u8])) {
         let Attributes { cas, flags, expires, is_stale, is_claimed } = self.attributes;

@@ -2,7 +2,7 @@
 //!
 //! Items follow each other with no size classes, and one that does not fit goes on in the next slab.
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 use crate::Result;
 use crate::contents::Contents;
@@ -67,8 +67,8 @@ impl Log {
             contents,
             now: 0,
             open: [None; 2],
-            buffers: HashMap::new(),
-            reads: HashMap::new(),
+            buffers: HashMap::default(),
+            reads: HashMap::default(),
             next_read: 0,
             reading_bytes: 0,
             slabs_opened: 0,

@@ -1,40 +1,89 @@
-//! Copies in RAM of the items that were last stored or read.
+//! Copies in RAM of the items that were last stored, or read from the flash. They are in a ring, and the oldest go first.
 
-use hashlink::LinkedHashMap;
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use foldhash::HashMap;
 
 /// An item's address, and the serial number of its slab. The bytes at such a place never change, so a copy is never
 /// out of date.
 pub type Place = (u64, u64);
 
-/// What the map and the allocator take for each copy.
-const OVERHEAD_BYTES: u64 = 96;
+/// What the map and the queue take for each copy. It counts against the limit.
+const OVERHEAD_BYTES: usize = 64;
 
 pub struct Recent {
-    /// The least recently used first.
-    copies: LinkedHashMap<Place, Vec<u8>>,
-    max_bytes: u64,
-    pub bytes: u64,
+    ring: Vec<u8>,
+    max_bytes: usize,
+    copies: HashMap<Place, Range<usize>>,
+    /// The oldest first, each with its start.
+    order: VecDeque<(Place, usize)>,
+    /// Where the next copy goes, and the overhead of those before it in the ring.
+    head: usize,
+    overhead: usize,
 }
 
 impl Recent {
     pub fn new(max_bytes: u64) -> Self {
-        Self { copies: LinkedHashMap::new(), max_bytes, bytes: 0 }
+        let max_bytes = max_bytes.try_into().unwrap_or(usize::MAX);
+        Self {
+            ring: Vec::new(),
+            max_bytes,
+            copies: HashMap::default(),
+            order: VecDeque::new(),
+            head: 0,
+            overhead: 0,
+        }
     }
 
-    pub fn get(&mut self, place: Place) -> Option<Vec<u8>> {
-        self.copies.to_back(&place).cloned()
+    pub fn bytes(&self) -> u64 {
+        (self.ring.len() + self.order.len() * OVERHEAD_BYTES) as u64
     }
 
-    /// `copy` is called only if there is room for an item of this size.
-    pub fn insert(&mut self, place: Place, bytes: usize, copy: impl FnOnce() -> Vec<u8>) {
-        let cost = |bytes: usize| bytes as u64 + OVERHEAD_BYTES;
-        if bytes == 0 || cost(bytes) > self.max_bytes || self.copies.contains_key(&place) {
-            return;
+    pub fn get(&self, place: Place) -> Option<&[u8]> {
+        self.copies.get(&place).map(|range| &self.ring[range.clone()])
+    }
+
+    /// The room for a copy, which the caller must fill. `None` if it needs none, or none can be had.
+    pub fn insert(&mut self, place: Place, bytes: usize) -> Option<&mut [u8]> {
+        let cost = bytes + OVERHEAD_BYTES;
+        if bytes == 0 || cost > self.max_bytes || self.copies.contains_key(&place) {
+            return None;
+        } else if self.head + self.overhead + cost > self.max_bytes {
+            self.evict(self.head..usize::MAX);
+            self.ring.truncate(self.head);
+            self.ring.shrink_to_fit();
+            (self.head, self.overhead) = (0, 0);
         }
-        self.bytes += cost(bytes);
-        while self.bytes > self.max_bytes {
-            self.bytes -= self.copies.pop_front().map_or(0, |(_, oldest)| cost(oldest.len()));
+        let range = self.head..self.head + bytes;
+        self.evict(range.clone());
+        self.ring.resize(self.ring.len().max(range.end), 0);
+        (self.head, self.overhead) = (range.end, self.overhead + OVERHEAD_BYTES);
+        self.order.push_back((place, range.start));
+        self.copies.insert(place, range.clone());
+        Some(&mut self.ring[range])
+    }
+
+    /// Forgets the oldest copies, while they start in a range.
+    fn evict(&mut self, range: Range<usize>) {
+        while let Some(&(place, _)) = self.order.front().filter(|(_, start)| range.contains(start))
+        {
+            self.copies.remove(&place);
+            self.order.pop_front();
         }
-        self.copies.insert(place, copy());
+    }
+}
+
+#[test]
+fn a_copy_is_whole_or_gone_and_the_newest_are_kept() {
+    let (mut recent, mut random, mut sizes) =
+        (Recent::new(10_000), fastrand::Rng::with_seed(1), Vec::new());
+    for address in 0..5000 {
+        sizes.push(if random.u8(..10) == 0 { random.usize(1..3000) } else { random.usize(1..200) });
+        recent.insert((address, 0), sizes[address as usize]).unwrap().fill(address as u8);
+        let kept = (0..=address).rev().map_while(|it| Some((it, recent.get((it, 0))?)));
+        assert!(kept.clone().all(|(it, copy)| copy == vec![it as u8; sizes[it as usize]]));
+        assert!(kept.count() == recent.copies.len() && recent.ring.len() < 10_000);
+        assert!(address < 100 || recent.bytes() > 7000);
     }
 }

@@ -38,6 +38,9 @@ pub struct Slab {
     /// It differs for each use of the slab's number.
     #[serde(skip)]
     pub serial: u64,
+    /// How many slabs had been opened when a read last made it the most recently used.
+    #[serde(skip)]
+    moved_at: Option<u64>,
     #[serde(skip)]
     pub live_bytes: u32,
     /// Of those that start in it.
@@ -108,15 +111,20 @@ impl Slabs {
 
     /// An extent's part of each slab. It ends early at one that is not in use.
     pub fn pieces(&self, extent: Extent) -> impl Iterator<Item = (SlabId, Range<u32>)> {
-        let (mut id, mut left) = (self.id_at(extent.address), extent.bytes);
-        let mut start = (extent.address - self.address(id, 0)) as u32;
-        std::iter::from_fn(move || {
-            let next = self.get(id).filter(|_| left > 0)?.next;
-            let piece = std::mem::take(&mut start);
-            let piece = piece..self.slab_bytes.min(piece + left);
-            left -= piece.len() as u32;
-            Some((std::mem::replace(&mut id, next), piece))
-        })
+        let mut rest = extent;
+        std::iter::from_fn(move || self.take_piece(&mut rest))
+    }
+
+    /// The same one at a time, for a caller that changes the slabs.
+    pub fn take_piece(&self, rest: &mut Extent) -> Option<(SlabId, Range<u32>)> {
+        let id = self.id_at(rest.address);
+        let (next, start) = (
+            self.get(id).filter(|_| rest.bytes > 0)?.next,
+            (rest.address - self.address(id, 0)) as u32,
+        );
+        let piece = start..self.slab_bytes.min(start + rest.bytes);
+        *rest = Extent { address: self.address(next, 0), bytes: rest.bytes - piece.len() as u32 };
+        Some((id, piece))
     }
 
     pub fn open(&mut self, now: u32) -> SlabId {
@@ -159,8 +167,12 @@ impl Slabs {
     }
 
     pub fn note_read(&mut self, id: SlabId, now: u32) {
-        self.get_mut(id).read_at = now.max(1);
-        self.by_use.to_back(&id);
+        let (opened, slab) = (self.opened, self.get_mut(id));
+        slab.read_at = now.max(1);
+        // A slab is dropped only when another opens, so one move in that time is enough.
+        if slab.moved_at.replace(opened) != Some(opened) {
+            self.by_use.to_back(&id);
+        }
     }
 
     pub fn by_use(&self) -> impl Iterator<Item = SlabId> {

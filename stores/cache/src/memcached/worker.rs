@@ -3,13 +3,13 @@
 //! It reads and writes its sockets on its own, and takes the cache's lock once for each batch of them. While the flash has
 //! work, one of the workers keeps polling it.
 
-use std::collections::HashMap;
 use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use hashlink::LinkedHashSet;
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token, Waker};
@@ -90,7 +90,7 @@ impl<'a> Worker<'a> {
             shared,
             number,
             poll,
-            connections: HashMap::new(),
+            connections: HashMap::default(),
             ready: LinkedHashSet::new(),
             closed: Vec::new(),
             next_client: number as Client,
