@@ -2,7 +2,7 @@
 pub const VERSION: &str = concat!("1.6.0-moneta-", env!("CARGO_PKG_VERSION"));
 
 pub const MAX_CONNECTIONS: usize = 1024;
-pub const MAX_LINE_BYTES: usize = 8 << 10;
+pub const MAX_LINE_BYTES: usize = 2048;
 /// For a list of keys to get.
 pub const MAX_RETRIEVAL_BYTES: usize = 1 << 20;
 /// For all connections' requests and replies together.

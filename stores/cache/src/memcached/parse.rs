@@ -15,6 +15,8 @@ const BAD_EXPTIME: &str = "CLIENT_ERROR invalid exptime argument";
 const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format";
 const UNSUPPORTED: &str =
     "CLIENT_ERROR that command manages memcached's own memory or logs, which this cache lacks";
+/// A value that is too large is skipped, unless it claims to be larger than this.
+const MAX_DECLARED_BYTES: usize = i32::MAX as usize - 2;
 const MAX_META_FLAGS: usize = 20;
 const MAX_OPAQUE_BYTES: usize = 32;
 
@@ -43,7 +45,7 @@ fn key(word: &[u8]) -> Result<&[u8], &'static str> {
 }
 
 fn value_bytes(word: &[u8]) -> Result<usize, &'static str> {
-    number::<i32>(word).and_then(|bytes| bytes.try_into().ok()).ok_or(BAD_FORMAT)
+    number(word).filter(|&bytes| bytes <= MAX_DECLARED_BYTES).ok_or(BAD_FORMAT)
 }
 
 /// Whether a line that starts so is a list of keys, which may be long.

@@ -5,8 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use rustix::time::{ClockId, clock_gettime};
-
 use super::limits::{MAX_CONNECTIONS, REQUESTS_PER_TURN, VERSION};
 use super::operations::{Counters, Sockets, Tally, Turn};
 use crate::cache::Stats;
@@ -72,8 +70,7 @@ fn capacity(stats: &Stats) -> u64 {
 
 fn general(turn: &mut Turn, stats: &Stats, evictions: u64) {
     let (counters, now, threads) = (*turn.counters(), turn.cache().now(), turn.service.threads);
-    let (uptime, processor) =
-        (turn.service.started.elapsed(), clock_gettime(ClockId::ProcessCPUTime));
+    let uptime = turn.service.started.elapsed();
     let all = |tally: Tally| tally.0[0] + tally.0[1];
     let expired = stats.expired_reads - turn.service.reset_at.expired_reads;
     put(
@@ -84,7 +81,6 @@ fn general(turn: &mut Turn, stats: &Stats, evictions: u64) {
             ("time", &now),
             ("version", &VERSION),
             ("pointer_size", &usize::BITS),
-            ("rusage_user", &format!("{}.{:06}", processor.tv_sec, processor.tv_nsec / 1000)),
             ("threads", &threads),
             ("accepting_conns", &1),
             ("max_connections", &MAX_CONNECTIONS),

@@ -108,7 +108,7 @@ fn what_cannot_be_followed_ends_the_session() {
     let mut service = Service::from(new_cache(&small(), at(Level::Raw)));
     let mut send = |input: &[u8]| exchange(&mut service, &mut Session::new(0), input);
     let too_long = (b"CLIENT_ERROR line too long\r\n".to_vec(), true);
-    assert_eq!(send(&[b'x'; 8193]), too_long);
+    assert_eq!(send(&[b'x'; 2049]), too_long);
     assert_eq!(
         send(format!("get{}\r\n", " k".repeat(500_000)).as_bytes()),
         (b"END\r\n".to_vec(), false)
