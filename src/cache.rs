@@ -9,7 +9,7 @@ use moneta_host::mount_point::allow_many_clients;
 use moneta_host::note;
 use moneta_host::signals::Events;
 
-use crate::ftl::parse_spare;
+use crate::ftl::{parse_gap, parse_spare};
 use crate::tenant::{FlashOptions, with_model_as_default};
 
 /// Serve a cache on flash to any memcached client, until SIGTERM or Ctrl-C
@@ -32,6 +32,9 @@ pub struct Arguments {
     /// How many slabs are kept free: queueing, heuristic, or a share such as 25%
     #[arg(long, value_name = "RULE", default_value = "queueing", value_parser = parse_rule)]
     spare: Spare,
+    /// At the raw and function levels, move the items of a block that is this many erases behind, or off [default: a twentieth of the endurance, from 2 to 100]
+    #[arg(long, value_name = "ERASES", value_parser = parse_gap)]
+    wear_gap: Option<u32>,
     /// Drop slabs to keep the index within this much RAM, at 14 bytes an item
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = parse_size)]
     index_memory: u64,
@@ -63,7 +66,7 @@ pub fn main(arguments: &Arguments) -> Result<()> {
     let mut options = Options::default();
     (options.level, options.cleaning) = (arguments.level, arguments.cleaning);
     (options.spare, options.index_bytes) = (arguments.spare, arguments.index_memory);
-    options.memory_bytes = arguments.memory;
+    (options.memory_bytes, options.wear_gap) = (arguments.memory, arguments.wear_gap);
     allow_many_clients();
     let (server, events) = (
         Server::bind(arguments.listen)?,
@@ -72,8 +75,10 @@ pub fn main(arguments: &Arguments) -> Result<()> {
     let (stopper, name) = (server.stopper(), arguments.flash.path().display());
     std::thread::spawn(move || events.receiver.recv().map(|_| stopper.stop()));
 
-    let cache = Cache::open(arguments.flash.attach("cache")?, options);
-    let mut cache = cache.with_context(|| format!("cannot open the cache in {name}"))?;
+    let open = |flash| {
+        Cache::open(flash, options).with_context(|| format!("cannot open the cache in {name}"))
+    };
+    let mut cache = arguments.flash.open("cache", open)?;
     let stats = cache.stats();
     let start = match cache.start() {
         Start::Warm => format!("it starts warm, with {} items", stats.items),

@@ -85,6 +85,7 @@ fn ask(socket: &Path, request: FlashRequest) -> Result<Vec<u8>> {
 
 fn serve(Serve { image, socket, allow_other, wear_gap, device }: &Serve) -> Result<()> {
     let events = Events::catching(&[libc::SIGTERM, libc::SIGINT, libc::SIGHUP])?;
+    moneta_host::mount_point::allow_many_clients();
     let mut monitor = Monitor::new(device.start_flash(NandImage::open(image)?)?)?;
     wear_gap.inspect(|&gap| monitor.set_wear_gap(gap));
     let access = if *allow_other { Access::AllUsers } else { Access::OwnUser };

@@ -2,14 +2,18 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result};
+use moneta_abi::nand::{Geometry, MAX_BYTES};
 use moneta_config::parse_size;
 use moneta_flash::Monitor;
 use moneta_flash::library::{Raw, SharedMonitor, TenantOptions};
 use moneta_image::NandImage;
 
 use crate::device::{Backend, DeviceOptions, parse_media};
-use crate::format::create_flash;
+use crate::format::{DEFAULT_BYTES, create_flash};
+
+/// By default a new image has at least this many blocks in each plane, so that an FTL's own are a small part.
+const MIN_ROWS: u64 = 32;
 
 #[derive(clap::Args)]
 pub struct FlashOptions {
@@ -23,7 +27,7 @@ pub struct FlashOptions {
     /// The tenant of the flash that holds the data [default: this command's name]
     #[arg(long, value_name = "NAME")]
     tenant: Option<String>,
-    /// Of a new image, or at least of a new tenant [default: 1G, or with --flash a quarter of the dies]
+    /// Of a new image, or at least of a new tenant [default: 1G or 32 blocks a die, or with --flash a quarter of the dies]
     #[arg(long, value_parser = parse_size)]
     size: Option<u64>,
     /// Keep a new tenant on these of the flash's channels, such as 0,1
@@ -44,7 +48,18 @@ impl FlashOptions {
         self.image.as_ref().or(self.flash.as_ref()).expect("clap requires one")
     }
 
-    pub fn attach(&self, usual_name: &str) -> Result<Raw> {
+    /// Opens a store on the tenant. An image that it makes for that is removed again if the store cannot use it.
+    pub fn open<T>(&self, usual_name: &str, store: impl FnOnce(Raw) -> Result<T>) -> Result<T> {
+        let mut made = None;
+        let opened = self.attach(usual_name, &mut made).and_then(store);
+        if let (Err(_), Some(path)) = (&opened, made) {
+            std::fs::remove_file(path).ok();
+            moneta_host::note("the new image is of no use, and has been removed");
+        }
+        opened
+    }
+
+    fn attach<'a>(&'a self, usual_name: &str, made: &mut Option<&'a PathBuf>) -> Result<Raw> {
         let tenant = TenantOptions::new(self.tenant.as_deref().unwrap_or(usual_name))?;
         let tenant = tenant.channels(self.channels.iter().copied());
         let sized = |usual| self.size.map_or(usual, |bytes| tenant.bytes(bytes));
@@ -60,14 +75,17 @@ impl FlashOptions {
         if is_new {
             let given = device.media.clone().filter(|media| media.name() != "instant");
             let media = given.map_or_else(|| parse_media("slc"), Ok).map_err(anyhow::Error::msg)?;
-            ensure!(
-                media.as_nand().is_some(),
-                "this store needs flash. Give --media slc, mlc, tlc or a NAND file"
-            );
+            let spec = media
+                .as_nand()
+                .context("this store needs flash. Give --media slc, mlc, tlc or a NAND file")?;
+            let row_bytes = Geometry { blocks: 1, ..spec.geometry }.capacity();
+            let roomy = (spec.geometry.blocks == 0)
+                .then(|| (MIN_ROWS * row_bytes).clamp(DEFAULT_BYTES, MAX_BYTES));
             moneta_host::note(format_args!(
                 "made {}",
-                create_flash(path, &media, self.size, false)?
+                create_flash(path, &media, self.size.or(roomy), false)?
             ));
+            *made = Some(path);
         }
         let monitor =
             SharedMonitor::from(Monitor::new(device.start_flash(NandImage::open(path)?)?)?);

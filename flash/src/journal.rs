@@ -1,14 +1,17 @@
 //! A small record that is replaced whole or not at all. Two blocks each have a log of its versions, so one of them
 //! survives a cut during the other's erase, or damage to the other.
 //!
-//! An entry starts on a page. It is a magic; the format's version, a sequence number and the body's length as
-//! little-endian 64-bit words; the body; and a CRC-32 of all before it.
+//! An entry is a magic; the format's version, a sequence number and the body's length as little-endian 64-bit words;
+//! the body; and a CRC-32 of all before it. It is cut into pages, each of which starts with a byte that says whether it
+//! is the entry's first. So no body can pass for an entry.
 
 use moneta_abi::nand::{BlockState, Fault, Geometry, Outcome, Request};
 
 use crate::{Error, Result};
 
 const VERSION: u64 = 1;
+const FIRST_PAGE: u8 = 1;
+const LATER_PAGE: u8 = 2;
 const HEADER_BYTES: usize = 32;
 const CHECKSUM_BYTES: usize = 4;
 
@@ -67,11 +70,17 @@ impl Journal {
     ) -> Result<Option<(u64, Vec<u8>)>> {
         let (length, mut tail) = (flash.geometry().page_bytes, Vec::new());
         for page in (0..pages).rev() {
-            tail = match flash.run(Request::Read { block, page, column: 0, length }, &[]) {
+            let data = match flash.run(Request::Read { block, page, column: 0, length }, &[]) {
                 Err(Error::Failed(_, Outcome::Fault(Fault::Uncorrectable))) => Vec::new(),
-                read => [read?, tail].concat(),
+                read => read?,
             };
-            if let Some((sequence, body)) = decode(self.magic, &tail)? {
+            let (mark, part) = data.split_first().unwrap_or((&0, &[]));
+            let entry = [part, &std::mem::take(&mut tail)].concat();
+            if *mark == LATER_PAGE {
+                tail = entry;
+            } else if let (FIRST_PAGE, Some((sequence, body))) =
+                (*mark, decode(self.magic, &entry)?)
+            {
                 return Ok(Some((sequence, body.into())));
             }
         }
@@ -86,12 +95,12 @@ impl Journal {
     /// Once this returns, the record survives a power cut and a crash of the host.
     pub fn write(&mut self, flash: &mut impl Commands, body: &[u8]) -> Result<()> {
         let Geometry { page_bytes: length, pages, .. } = flash.geometry();
-        let mut entry = encode(self.magic, self.sequence + 1, body);
-        entry.resize(entry.len().next_multiple_of(length as usize), 0xff);
-        let needed = (entry.len() / length as usize) as u32;
+        let entry = encode(self.magic, self.sequence + 1, body);
+        let parts = entry.chunks(length as usize - 1);
+        let needed = parts.len() as u32;
         if needed > pages {
             return Err(Error::Refused(format!(
-                "a record of {} bytes does not fit in a block. Use flash with larger blocks",
+                "a record of {} bytes does not fit in a block. Store less in it, or use flash with larger blocks",
                 body.len()
             )));
         }
@@ -105,8 +114,11 @@ impl Journal {
                 (*sequence, first) = (0, 0);
                 flash.run(Request::Erase { block }, &[])?;
             }
-            for (page, data) in (first..).zip(entry.chunks(length as usize)) {
-                flash.run(Request::Program { block, page, length }, data)?;
+            for (page, part) in (first..).zip(parts.clone()) {
+                let mut data =
+                    [&[if page == first { FIRST_PAGE } else { LATER_PAGE }], part].concat();
+                data.resize(length as usize, 0xff);
+                flash.run(Request::Program { block, page, length }, &data)?;
             }
             flash.flush()?;
             *sequence = self.sequence;

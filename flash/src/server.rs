@@ -32,6 +32,7 @@ const CONNECTIONS_PER_USER: usize = 16;
 const HANDOVER: Duration = Duration::from_secs(1);
 /// How often the wear is considered.
 const LEVELLING_INTERVAL: Duration = Duration::from_millis(100);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(60);
 
 /// Who can reach the socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,7 +126,8 @@ impl Shared {
                 Ok(true) => Duration::ZERO,
                 Ok(false) => LEVELLING_INTERVAL,
                 Err(error) => {
-                    return log::warn!("wear is no longer levelled across tenants: {error}");
+                    log::warn!("wear could not be levelled across tenants: {error}");
+                    PAUSE_AFTER_FAILURE
                 }
             };
             // A tenant whose block has just moved is waiting for the map.
@@ -136,6 +138,8 @@ impl Shared {
     fn serve(&self, socket: &Socket) -> Result<()> {
         let about = rustix::net::sockopt::socket_peercred(socket);
         let about = about.map_err(|error| moneta_block::Error::Io(error.into()))?;
+        // Descriptors in answers that nobody reads count against this user's limit. This leaves room for only a few.
+        socket.set_send_buffer_size(1).map_err(moneta_block::Error::Io)?;
         let caller = Caller::of(about.uid.as_raw());
         let mut peer = Peer { caller, pid: about.pid.as_raw_pid() as u32, attached: None };
         let count = *self

@@ -81,7 +81,7 @@ fn two_caches_share_a_served_flash_and_end_when_it_does() {
 fn slow_silent_and_malformed_clients_harm_no_other() {
     moneta_host::mount_point::allow_many_clients();
     let place = Place::bare();
-    let served = serve(&place, "c.img --size 64M --media instant");
+    let served = serve(&place, "c.img --size 64M --media instant --threads 2");
     let mut good = Client::new(served.address);
     let mebibyte = "x".repeat(1 << 20);
     good.ask(&format!("set large 0 0 1048576\r\n{mebibyte}\r\n"));
@@ -96,7 +96,8 @@ fn slow_silent_and_malformed_clients_harm_no_other() {
     let mut others: Vec<_> = (0..300).map(|_| connect_and_send(unfinished.as_bytes())).collect();
     others.extend((0..100).map(|_| connect_and_send("get large\r\n".repeat(50).as_bytes())));
     others.extend((0..100).map(|seed| connect_and_send(&pattern(seed, 20_000))));
-    eventually("the largest buffers are dropped", || good.stats()["idle_kicks"] > 100);
+    eventually("the largest buffers are dropped", || good.stats()["idle_kicks"] > 130);
+    assert_eq!(good.ask(&format!("set large 0 0 1048576\r\n{mebibyte}\r\n")), "STORED\r\n");
     let status =
         std::fs::read_to_string(format!("/proc/{}/status", served.process.0.id())).unwrap();
     let kib =
@@ -146,7 +147,7 @@ fn what_cannot_be_a_cache_is_refused_with_a_remedy() {
         ("new.img --tenant a/b", &["cannot name a tenant"]),
         ("new.img --flash s", &["cannot be used with"]),
         ("--flash nowhere", &["nowhere", "moneta flash serve"]),
-        ("small.img --size 16M --level policy", &["larger image"]),
+        ("small.img --size 16M --level policy", &["larger image", "has been removed"]),
     ] {
         refuse(place.moneta(&["cache", "--listen", "0"]).args(line.split(' ')), words);
     }
@@ -154,7 +155,15 @@ fn what_cannot_be_a_cache_is_refused_with_a_remedy() {
         &mut place.moneta(&["cache", "new.img", "--listen", &served.address.to_string()]),
         &["cannot listen"],
     );
-    assert!(!place.path("new.img").exists());
+    assert!(!place.path("new.img").exists() && !place.path("small.img").exists());
+
+    Client::new(served.address).set_all(0..1, 1);
+    served.process.stop();
+    refuse(
+        &mut place.moneta(&["cache", "c.img", "--listen", "0", "--level", "policy"]),
+        &["larger image"],
+    );
+    assert!(serve(&place, "c.img").said.contains("warm, with 1 items"));
 }
 
 #[test]

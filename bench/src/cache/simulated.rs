@@ -26,8 +26,6 @@ pub struct Period {
     pub sets: u64,
     pub gets: u64,
     pub hits: u64,
-    /// The pages that the hits' items fill, if each began on a page of its own.
-    pub pages_of_hits: u64,
     pub before: Stats,
     pub after: Stats,
 }
@@ -35,7 +33,6 @@ pub struct Period {
 struct Run {
     cache: Cache,
     source: Source,
-    page_bytes: usize,
     /// A key's value is a part of this.
     noise: Vec<u8>,
 }
@@ -53,7 +50,7 @@ impl Run {
         )?;
         let mut noise = vec![0; MAX_VALUE_BYTES + usize::from(u16::MAX)];
         fastrand::Rng::with_seed(1).fill(&mut noise);
-        Ok(Self { cache, source, page_bytes: spec.geometry.page_bytes as usize, noise })
+        Ok(Self { cache, source, noise })
     }
 
     /// Runs requests until `next`, which is told how many bytes have been stored, has no more.
@@ -75,10 +72,10 @@ impl Run {
                     *request = then;
                 }
             }
-            if !self.cache.wait()? {
+            ready = self.cache.take_woken();
+            if ready.is_empty() && !self.cache.wait()? {
                 break;
             }
-            ready = self.cache.take_woken();
         }
         if current.iter().any(Option::is_some) {
             return Err(Error::Host("the cache left a client waiting for ever".into()));
@@ -99,7 +96,7 @@ impl Run {
         let key: [u8; KEY_BYTES] = u128::from(number).to_le_bytes();
         let value = &self.noise[usize::from(number as u16)..][..self.source.value_bytes(number)];
         if let Request::Set(_) = request {
-            if self.cache.reserve(client).is_pending() {
+            if self.cache.reserve(client, key.len() + value.len()).is_pending() {
                 return Ok(Poll::Pending);
             }
             self.cache.set(&key, value, Attributes::default())?;
@@ -116,7 +113,6 @@ impl Run {
             Some(item) if item.value != value => return Err(Error::WrongData(number)),
             Some(_) => period.hits += 1,
         }
-        period.pages_of_hits += (key.len() + value.len()).div_ceil(self.page_bytes) as u64;
         Ok(Poll::Ready(None))
     }
 }

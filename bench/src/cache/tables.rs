@@ -192,20 +192,16 @@ fn of_hits(
         let [base_hits, raw_hits] = [base, raw].map(|it| 100.0 * it.hits as f64 / it.gets as f64);
         let per_set = |it: &Period| growth(it, |stats| stats.erases) / it.sets as f64;
         let rate = |it: &Period| it.gets as f64 / it.seconds;
-        let pages = growth(raw, |stats| stats.pages_read) / raw.hits as f64;
         let cells = vec![
             base_hits,
             raw_hits,
             raw_hits - base_hits,
             rate(raw) / rate(base),
             per_set(raw) / per_set(base),
-            pages,
-            raw.pages_of_hits as f64 / raw.hits as f64,
         ];
         (format!("flash {:.0}% of the data", 100.0 * share), cells)
     };
-    let columns =
-        &["baseline %", "raw %", "points", "rate ratio", "erase ratio", "pages/hit", "pages/item"];
+    let columns = &["baseline %", "raw %", "points", "rate ratio", "erase ratio"];
     Ok(Table {
         key,
         title,

@@ -273,7 +273,10 @@ impl Scheduler {
             None => Ok(()),
             Some(Halt::WornOut) => Err(moneta_block::Error::WornOut.into()),
             Some(Halt::Failed(error)) => {
-                let for_later = moneta_driver::Error::Stopped(error.to_string());
+                let for_later = moneta_driver::Error::Stopped(match error {
+                    Error::Device(moneta_driver::Error::Stopped(reason)) => reason.clone(),
+                    _ => error.to_string(),
+                });
                 Err(std::mem::replace(error, for_later.into()))
             }
         }

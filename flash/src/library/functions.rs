@@ -1,5 +1,6 @@
 //! The function level: the library allocates, erases and counts wear.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use moneta_abi::nand::{Fault, Outcome, Request};
@@ -7,7 +8,6 @@ use moneta_abi::nand::{Fault, Outcome, Request};
 use super::free_blocks::FreeBlocks;
 use super::raw::{Completed, Raw};
 use crate::monitor::is_worn_out;
-use crate::wear::usual_gap;
 use crate::{Error, Result};
 
 /// A block whose data wear levelling has copied. The program maps `to` in its place, and then trims `from`.
@@ -29,6 +29,8 @@ pub struct Functions {
     allocated: u32,
     spare: f64,
     wear_gap: u32,
+    /// Blocks with a page that cannot be read, which wear levelling leaves alone.
+    unreadable: BTreeSet<u32>,
 }
 
 impl Functions {
@@ -40,7 +42,8 @@ impl Functions {
             written: states.iter().map(|state| Some(state.write_pointer)).collect(),
             allocated: states.len() as u32,
             spare: 0.0,
-            wear_gap: usual_gap(raw.endurance()),
+            wear_gap: raw.usual_wear_gap(),
+            unreadable: BTreeSet::new(),
             raw,
         };
         for (block, state) in (0..).zip(states) {
@@ -130,6 +133,7 @@ impl Functions {
         }
         self.written[block as usize] = None;
         self.allocated -= 1;
+        self.unreadable.remove(&block);
         self.free.insert(block);
         Ok(())
     }
@@ -202,7 +206,8 @@ impl Functions {
         let move_of = |(from, pages): (u32, &Option<u32>)| {
             let (pages, (erases, to)) = (pages.filter(|&it| it > 0)?, self.free.worn_beside(from)?);
             let spread = erases.checked_sub(self.erases()[from as usize])?;
-            (spread >= self.wear_gap).then_some((Move { from, to, spread }, pages))
+            (spread >= self.wear_gap && !self.unreadable.contains(&from))
+                .then_some((Move { from, to, spread }, pages))
         };
         let widest = (0..).zip(&self.written).filter_map(move_of).max_by_key(|(it, _)| it.spread);
         let Some((moved @ Move { from, to, .. }, pages)) = widest else { return Ok(None) };
@@ -216,6 +221,7 @@ impl Functions {
             Err(Error::Failed(_, outcome))
                 if is_worn_out(outcome) || outcome == Outcome::Fault(Fault::Uncorrectable) =>
             {
+                self.unreadable.extend((!is_worn_out(outcome)).then_some(from));
                 self.trim(to).map(|()| None)
             }
             Err(error) => Err(error),

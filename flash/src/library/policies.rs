@@ -17,7 +17,7 @@ use crate::journal::damaged;
 use crate::{Error, Result};
 
 /// The name of the ranges' list in the root record.
-const ROOT_NAME: &str = "ranges";
+const ROOT_NAME: &str = ".ranges";
 /// The least that an FTL accepts. The monitor replaces bad blocks before the FTL sees them.
 const RESERVE: u32 = 2;
 /// The token of the call that is waiting.
@@ -43,6 +43,19 @@ impl Policy {
     pub fn block_mapped() -> Self {
         let mapping = FtlKind::named("fast").expect("it is one of the FTLs");
         Self { mapping, spare: 0.0, ..Self::page_mapped() }
+    }
+
+    /// The largest range that it can make of some flash. It is a whole number of blocks.
+    pub fn room_in(self, geometry: Geometry) -> u64 {
+        let fits = |&blocks: &u64| self.layout(geometry, blocks * geometry.block_bytes()).is_some();
+        let counts: Vec<u64> = (1..=geometry.all_blocks().into()).collect();
+        counts.partition_point(fits) as u64 * geometry.block_bytes()
+    }
+
+    fn layout(self, geometry: Geometry, bytes: u64) -> Option<Layout> {
+        let sizing =
+            Sizing { bytes: Some(bytes), spare: self.spare.max(0.0), reserve: Some(RESERVE) };
+        Layout::plan(&Spec::new(geometry), sizing, 0).ok()
     }
 }
 
@@ -113,46 +126,45 @@ impl Policies {
         self.ranges.last().map_or(0, |(entry, _)| entry.rows.end)..self.geometry.blocks
     }
 
-    fn layout(&self, rows: u32, bytes: u64, policy: Policy) -> Option<Layout> {
-        let spec = Spec::new(Geometry { blocks: rows, ..self.geometry });
-        let sizing =
-            Sizing { bytes: Some(bytes), spare: policy.spare.max(0.0), reserve: Some(RESERVE) };
-        (rows > 0).then(|| Layout::plan(&spec, sizing, 0).ok())?
+    /// The blocks of some rows.
+    fn part(&self, rows: usize) -> Geometry {
+        Geometry { blocks: rows as u32, ..self.geometry }
     }
 
-    /// The largest range that can still be defined with a policy. It is a whole number of blocks.
+    /// The largest range that can still be defined with a policy.
     pub fn room(&self, policy: Policy) -> u64 {
-        let (rows, block_bytes) = (self.free_rows().len() as u32, self.geometry.block_bytes());
-        let fits =
-            |blocks: u32| self.layout(rows, u64::from(blocks) * block_bytes, policy).is_some();
-        let counts: Vec<u32> = (1..=rows * self.geometry.all_dies()).collect();
-        counts.partition_point(|&blocks| fits(blocks)) as u64 * block_bytes
+        policy.room_in(self.part(self.free_rows().len()))
     }
 
-    /// Gives a range of whole pages a policy, which it keeps through restarts. The range then reads as zeros.
+    /// Gives a range of whole pages a policy, which it keeps through restarts. The range then reads as zeros: whatever
+    /// another level left in its blocks is erased.
     /// Defining the same range again, with the same mapping, keeps its data and changes only its cleaning.
     pub fn define(&mut self, bytes: Range<u64>, policy: Policy) -> Result<()> {
         let refuse =
             |problem: String| Err(Error::Refused(format!("the range {bytes:?} {problem}")));
-        let overlaps = |(it, _): &&mut (Entry, Volume)| {
-            it.bytes.start < bytes.end && bytes.start < it.bytes.end
-        };
+        let overlaps =
+            |(it, _): &(Entry, Volume)| it.bytes.start < bytes.end && bytes.start < it.bytes.end;
         let page_bytes = u64::from(self.geometry.page_bytes);
         if bytes.is_empty() || !(bytes.start | bytes.end).is_multiple_of(page_bytes) {
             return refuse(format!("is not whole pages. Give multiples of {page_bytes}"));
-        } else if let Some((entry, volume)) = self.ranges.iter_mut().find(overlaps) {
+        } else if !(0.0..=10.0).contains(&policy.spare) {
+            return refuse(format!(
+                "cannot have a spare share of {}. Give one from 0 to 10",
+                policy.spare
+            ));
+        } else if let Some(index) = self.ranges.iter().position(overlaps) {
+            let (entry, volume) = &self.ranges[index];
             if entry.bytes != bytes || volume.kind().name() != policy.mapping.name() {
                 let (other, mapping) = (&entry.bytes, volume.kind().name());
                 return refuse(format!(
                     "overlaps {other:?}, which is mapped by {mapping}. Use other addresses"
                 ));
             }
-            volume.set_cleaning(policy.cleaning);
-            let old = std::mem::replace(&mut entry.cleaning, policy.cleaning);
-            return if old == policy.cleaning { Ok(()) } else { self.record() };
+            return self.set_cleaning(index, policy.cleaning);
         }
         let free = self.free_rows();
-        let plan = |rows| Some((rows, self.layout(rows, bytes.end - bytes.start, policy)?));
+        let plan =
+            |rows| Some((rows, policy.layout(self.part(rows as usize), bytes.end - bytes.start)?));
         let Some((count, layout)) = (1..=free.len() as u32).find_map(plan) else {
             let room = self.room(policy);
             return refuse(format!(
@@ -167,13 +179,28 @@ impl Policies {
             tuning(policy.cleaning),
         )?;
         self.raw().flush()?;
-        self.ranges.push((Entry { bytes, rows, cleaning: policy.cleaning }, volume));
-        self.record()
+        let entry = Entry { bytes, rows, cleaning: policy.cleaning };
+        self.record(self.ranges.len(), &entry)?;
+        self.ranges.push((entry, volume));
+        Ok(())
     }
 
-    fn record(&mut self) -> Result<()> {
-        let entries: Vec<_> = self.ranges.iter().map(|(entry, _)| entry).collect();
-        self.raw().set_root(ROOT_NAME, &postcard::to_stdvec(&entries).expect("they are numbers"))
+    fn set_cleaning(&mut self, index: usize, cleaning: Cleaning) -> Result<()> {
+        let entry = Entry { cleaning, ..self.ranges[index].0.clone() };
+        if self.ranges[index].0.cleaning != cleaning {
+            self.record(index, &entry)?;
+        }
+        self.ranges[index].1.set_cleaning(cleaning);
+        self.ranges[index].0 = entry;
+        Ok(())
+    }
+
+    /// Records the ranges, with one that is new or has changed.
+    fn record(&self, index: usize, entry: &Entry) -> Result<()> {
+        let mut entries: Vec<_> = self.ranges.iter().map(|(entry, _)| entry).collect();
+        entries.splice(index..entries.len().min(index + 1), [entry]);
+        let value = postcard::to_stdvec(&entries).expect("they are numbers");
+        self.raw().change_root(|root| drop(root.insert(ROOT_NAME.into(), value)))
     }
 
     /// Starts a request for bytes of one range. `data` is a write's. A flush is of the whole range that has the bytes.

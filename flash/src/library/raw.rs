@@ -12,6 +12,7 @@ use super::link::{Link, Reply};
 use crate::block_map::Holding;
 use crate::journal::Commands;
 use crate::monitor::is_worn_out;
+use crate::wear::usual_gap;
 use crate::{Error, Result};
 
 /// A command fails once it has been sent again this often.
@@ -97,6 +98,11 @@ impl Raw {
 
     pub fn endurance(&self) -> u32 {
         self.holding.endurance
+    }
+
+    /// How far apart erase counts may grow before levelling is worth its cost: a twentieth of the endurance, from 2 to 100.
+    pub fn usual_wear_gap(&self) -> u32 {
+        usual_gap(self.holding.endurance)
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -301,23 +307,22 @@ impl Raw {
                 request => (request.block(), u32::MAX),
             });
         }
-        self.holding = self.link.grant(suspects.pop())?;
-        for suspect in suspects {
-            self.holding = self.link.grant(Some(suspect))?;
-        }
+        let mut asks = [suspects.pop()].into_iter().chain(suspects.into_iter().map(Some));
+        let asked =
+            asks.try_for_each(|suspect| self.link.grant(suspect).map(|it| self.holding = it));
         for reply in stalled {
             let job = self.lanes[reply.lane].chosen();
             let block = job.request.block() as usize;
             let is_mended =
                 !is_worn_out(reply.outcome) || self.holding.map.physical[block] != before[block];
             job.retries += 1;
-            if is_mended && job.retries <= MAX_RETRIES {
+            if asked.is_ok() && is_mended && job.retries <= MAX_RETRIES {
                 self.ready.push_back(reply.lane);
             } else {
                 self.finish(reply);
             }
         }
-        Ok(())
+        self.send().and(asked)
     }
 
     fn finish(&mut self, Reply { lane: index, mut outcome, data, ended_ns }: Reply) {

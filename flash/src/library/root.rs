@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::raw::Raw;
-use crate::Result;
 use crate::journal::{Journal, damaged};
+use crate::{Error, Result};
 
 const MAGIC: [u8; 8] = *b"MONETART";
 
@@ -19,11 +19,15 @@ impl Raw {
 
     /// Sets one value. It survives a power cut once this returns, and a cut before that leaves the old or the new one.
     pub fn set_root(&mut self, name: &str, value: &[u8]) -> Result<()> {
+        if name.starts_with('.') {
+            return Err(Error::Refused(
+                "names that start with a dot are the library's. Use another".into(),
+            ));
+        }
         self.change_root(|root| drop(root.insert(name.into(), value.into())))
     }
 
-    /// The same for any change to the record.
-    pub fn change_root(&mut self, change: impl FnOnce(&mut Root)) -> Result<()> {
+    pub(super) fn change_root(&mut self, change: impl FnOnce(&mut Root)) -> Result<()> {
         let (mut journal, mut root) = self.open_root()?;
         change(&mut root);
         journal.write(self, &postcard::to_stdvec(&root).expect("it has only text and bytes"))

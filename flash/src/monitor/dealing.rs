@@ -45,7 +45,7 @@ pub fn deal(ledger: &Ledger, bytes: u64, allowed: u64) -> Result<Deal> {
 }
 
 fn no_dies() -> Error {
-    let remedy = "no die is free, with enough good blocks, on the channels that the tenant may use. Release another tenant, or use a new and larger image from `moneta format --media slc --open-channel`";
+    let remedy = "on the channels that the tenant may use, no die is free, or the free ones have too few good blocks. Release another tenant, or use a new and larger image from `moneta format --media slc --open-channel`";
     Error::Refused(remedy.into())
 }
 

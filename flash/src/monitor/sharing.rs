@@ -20,6 +20,8 @@ pub struct Monitor {
     flash: Flash,
     spec: Spec,
     ledger: Option<Ledger>,
+    /// The ledger had tenants when it was put aside.
+    had_tenants: bool,
     leveller: Leveller,
     wear_gap: u32,
 }
@@ -68,7 +70,14 @@ impl Monitor {
     pub fn new(flash: Flash) -> Result<Self> {
         let spec = *flash.driver().lock().media().as_nand().ok_or(Error::NoFlash)?;
         let wear_gap = usual_gap(spec.reliability.endurance);
-        Ok(Self { flash, spec, ledger: None, leveller: Leveller::default(), wear_gap })
+        Ok(Self {
+            flash,
+            spec,
+            ledger: None,
+            had_tenants: false,
+            leveller: Leveller::default(),
+            wear_gap,
+        })
     }
 
     /// Two dies are swapped once their mean erase counts differ by this much. The default is a twentieth of the
@@ -83,7 +92,7 @@ impl Monitor {
 
     /// For claims and releases by programs that have no name. The blocks' owners are read again afterwards.
     pub(crate) fn flash_to_reassign(&mut self) -> &mut Flash {
-        self.ledger = None;
+        self.had_tenants |= self.ledger.take().is_some_and(|it| !it.table.tenants.is_empty());
         &mut self.flash
     }
 
@@ -218,6 +227,9 @@ impl Monitor {
 
     /// Does one step of levelling wear across tenants. Returns whether there is more to do at once.
     pub fn level_wear(&mut self) -> Result<bool> {
+        if std::mem::take(&mut self.had_tenants) {
+            self.opened()?;
+        }
         match &mut self.ledger {
             Some(ledger) if !ledger.table.tenants.is_empty() => {
                 self.leveller.step(&mut self.flash, ledger, self.wear_gap)

@@ -185,3 +185,27 @@ fn a_range_that_cannot_be_is_refused() {
     flash.define(RANGE..RANGE + room, policy).unwrap();
     assert_refused(flash.write(RANGE - 1, &[1, 2]), "no one range");
 }
+
+#[test]
+fn a_root_value_cannot_pass_for_an_entry_or_for_the_librarys() {
+    let mut flash = tenant("a").attach_to(&monitor(&small(1, 1, 10))).unwrap();
+    for shift in 0..17 {
+        let value = [vec![0; shift], b"\x01MONETART\x07\0\0\0\0\0\0\0".repeat(150)].concat();
+        flash.set_root("k", &value).unwrap();
+        assert!(flash.root().unwrap()["k"] == value);
+    }
+    assert_refused(flash.set_root(".ranges", b""), "the library's");
+}
+
+#[test]
+fn a_range_that_could_not_be_recorded_does_not_exist() {
+    let mut flash =
+        Policies::new(tenant("a").attach_to(&monitor(&small(1, 1, 80))).unwrap()).unwrap();
+    flash.raw().set_root("k", &[0; 4045]).unwrap();
+    for _ in 0..2 {
+        assert_refused(flash.define(0..RANGE, Policy::page_mapped()), "Store less");
+    }
+    flash.raw().set_root("k", b"").unwrap();
+    flash.define(0..RANGE, Policy::page_mapped()).unwrap();
+    assert_eq!(flash.ranges().count(), 1);
+}

@@ -6,7 +6,6 @@ use std::task::Poll;
 use std::time::SystemTime;
 
 use foldhash::HashMap;
-use hashlink::LinkedHashSet;
 use moneta_flash::library::{Policies, Raw};
 use serde::Serialize;
 
@@ -21,6 +20,7 @@ use crate::log::{Event, Log, ReadId, Reading, Stream};
 use crate::options::Options;
 use crate::recent::{Place, Recent};
 use crate::slabs::Slabs;
+use crate::turnstile::{Client, Turnstile};
 use crate::{Error, Result};
 
 /// Reads of large items wait while this much is being read.
@@ -28,9 +28,6 @@ const MAX_READING_BYTES: u64 = 32 << 20;
 const SMALL_ITEM_BYTES: u32 = 16 << 10;
 /// Beyond a slab for each die, this much may wait in RAM to be written.
 const MAX_QUEUED_BYTES: u32 = 32 << 20;
-
-/// The caller's number for someone who makes one request at a time.
-pub type Client = u64;
 
 /// What a cache found when it opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,8 +91,8 @@ pub struct Cache {
     recent: Recent,
     fetches: HashMap<Client, Fetch>,
     readers: HashMap<ReadId, Client>,
-    /// Those that wait for room, to write or to read.
-    queued: LinkedHashSet<Client>,
+    writers: Turnstile,
+    large_readers: Turnstile,
     woken: Vec<Client>,
     expired_reads: u64,
     wasted_reads: u64,
@@ -110,18 +107,17 @@ impl Cache {
             Some(label) if label.level != level => (Start::AtAnotherLevel, None),
             Some(label) => (Start::AfterCrash, label.checkpoint),
         };
+        let (slabs, slab_bytes) =
+            (levels::capacity(geometry, level), geometry.block_bytes() as u32);
+        if slabs < min_slabs(slab_bytes) {
+            return Err(Error::TooSmall { slabs, needed: min_slabs(slab_bytes) });
+        }
         // From here on a crash must not find the checkpoint.
         label::write(&mut flash, &Label { level, checkpoint: None })?;
         if place.is_none() && start != Start::New {
             Policies::forget_ranges(&mut flash)?;
         }
-        let mut store = levels::open(flash, level)?;
-        let (slabs, slab_bytes) = (store.capacity(), geometry.block_bytes() as u32);
-        let needed = min_slabs(slab_bytes);
-        if slabs < needed {
-            return Err(Error::TooSmall { slabs, needed });
-        }
-
+        let mut store = levels::open(flash, &options)?;
         let empty = || Slabs::new(slabs, slab_bytes);
         let mut found =
             place.map_or(Ok(None), |place| checkpoint::read(&mut *store, &place, empty()))?;
@@ -154,7 +150,8 @@ impl Cache {
             recent: Recent::new(options.memory_bytes),
             fetches: HashMap::default(),
             readers: HashMap::default(),
-            queued: LinkedHashSet::new(),
+            writers: Turnstile::default(),
+            large_readers: Turnstile::default(),
             woken: Vec::new(),
             expired_reads: 0,
             wasted_reads: 0,
@@ -212,9 +209,16 @@ impl Cache {
 
     /// An item, unless it is missing or has expired. With `is_use`, it then counts as recently read.
     pub fn get(&mut self, client: Client, key: &[u8], is_use: bool) -> Result<Poll<Option<Item>>> {
+        let found = self.look_up(client, key, is_use)?;
+        if found.is_ready() {
+            self.forget(client);
+        }
+        Ok(found)
+    }
+
+    fn look_up(&mut self, client: Client, key: &[u8], is_use: bool) -> Result<Poll<Option<Item>>> {
         let hash = self.log.contents.hash(key);
         let Some(entry) = self.log.contents.get(hash) else {
-            self.forget(client);
             return Ok(Poll::Ready(None));
         };
         let slabs = &self.log.contents.slabs;
@@ -260,7 +264,7 @@ impl Cache {
     ) -> Result<Poll<(Vec<u8>, bool)>> {
         let place = (entry.extent.address, serial);
         if let Some(fetch) = self.fetches.get_mut(&client).filter(|fetch| fetch.place == place) {
-            let data = fetch.data.take().inspect(|_| drop(self.fetches.remove(&client)));
+            let data = fetch.data.take();
             if let Some(data) = &data {
                 self.recent
                     .insert(place, data.len())
@@ -269,15 +273,16 @@ impl Cache {
             }
             return Ok(data.map_or(Poll::Pending, |data| Poll::Ready((data, true))));
         }
-        self.forget(client);
+        self.cancel_fetch(client);
+        let (bytes, has_room) = (entry.extent.bytes, self.log.reading_bytes < MAX_READING_BYTES);
         if let Some(data) = self.recent.get(place) {
             return Ok(Poll::Ready((data.into(), false)));
-        } else if entry.extent.bytes > SMALL_ITEM_BYTES
-            && self.log.reading_bytes > MAX_READING_BYTES
+        } else if bytes > SMALL_ITEM_BYTES
+            && !self.large_readers.pass(client, bytes as usize, has_room)
         {
-            self.queued.insert(client);
             return Ok(Poll::Pending);
         }
+        self.large_readers.forget(client);
         Ok(match self.log.read(entry.extent)? {
             Reading::FromRam(data) => Poll::Ready((data, false)),
             Reading::Started(read) => {
@@ -288,23 +293,28 @@ impl Cache {
         })
     }
 
-    /// Drops what a client was waiting for.
-    pub fn forget(&mut self, client: Client) {
+    fn cancel_fetch(&mut self, client: Client) {
         self.fetches.remove(&client).map(|fetch| self.readers.remove(&fetch.read));
-        self.queued.remove(&client);
+    }
+
+    /// Drops what a client was waiting for. Others may be waiting behind it.
+    pub fn forget(&mut self, client: Client) {
+        self.cancel_fetch(client);
+        self.writers.forget(client);
+        self.large_readers.forget(client);
     }
 
     fn has_room(&self) -> bool {
         self.log.buffered_slabs() < self.max_buffered && !self.cleaner.is_behind(&self.log)
     }
 
-    /// Whether there is room in RAM for a `set`. That is what keeps writers to the flash's pace.
-    pub fn reserve(&mut self, client: Client) -> Poll<()> {
-        if self.has_room() {
-            return Poll::Ready(());
+    /// Whether it is a client's turn to `set` about this many bytes. That is what keeps writers to the flash's pace.
+    pub fn reserve(&mut self, client: Client, bytes: usize) -> Poll<()> {
+        if self.writers.pass(client, bytes, self.has_room()) {
+            Poll::Ready(())
+        } else {
+            Poll::Pending
         }
-        self.queued.insert(client);
-        Poll::Pending
     }
 
     /// Stores an item, in place of any with its key. It waits for the flash only if no slab can be freed.
@@ -391,15 +401,17 @@ impl Cache {
                 None => self.cleaner.take(read, data),
             }
         }
-        self.cleaner.tend(&mut self.log)?;
-        if self.has_room() {
-            self.woken.extend(self.queued.drain());
-        }
-        Ok(true)
+        self.cleaner.tend(&mut self.log).map(|()| true)
     }
 
-    /// The clients that should make their calls again.
+    /// The clients that must make their calls again. Ask again once they have, and before waiting for the flash.
     pub fn take_woken(&mut self) -> Vec<Client> {
+        if self.has_room() {
+            self.writers.admit(&mut self.woken);
+        }
+        if self.log.reading_bytes < MAX_READING_BYTES {
+            self.large_readers.admit(&mut self.woken);
+        }
         std::mem::take(&mut self.woken)
     }
 

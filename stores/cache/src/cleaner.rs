@@ -15,6 +15,8 @@ use crate::watermarks::Watermarks;
 const MAX_LIVE: f64 = 0.5;
 /// The same where copying is all that is wanted.
 const MAX_LIVE_TO_KEEP: f64 = 0.75;
+/// When there is no time to copy, a slab this empty is dropped before the least recently used, which may be full.
+const MAX_LIVE_TO_DROP: f64 = 0.25;
 /// For each slab that is opened. A watermark that has risen is so reached slowly, and may fall again first.
 const DROPS_PER_SLAB: u64 = 2;
 
@@ -120,9 +122,13 @@ impl Cleaner {
         Ok(())
     }
 
-    /// Drops the least recently used slab. Returns whether any can be dropped.
+    /// Returns whether any slab can be dropped.
     fn drop_one(&mut self, log: &mut Log) -> Result<bool> {
-        let Some(id) = log.contents.slabs.by_use().next() else { return Ok(false) };
+        let slabs = &log.contents.slabs;
+        let is_cheap =
+            |&(_, live): &(SlabId, f64)| self.policy != Cleaning::Drop && live <= MAX_LIVE_TO_DROP;
+        let cheap = slabs.emptiest().filter(is_cheap).map(|(id, _)| id);
+        let Some(id) = cheap.or_else(|| slabs.by_use().next()) else { return Ok(false) };
         self.counts.slabs_dropped += 1;
         log.free(id).map(|()| true)
     }
@@ -223,7 +229,7 @@ impl Cleaner {
             return Ok(());
         }
         self.counts.slabs_levelled += 1;
-        let has_room = log.free_slabs() >= self.watermarks.high();
+        let has_room = log.free_slabs() > self.watermarks.low();
         if was_read || has_room || self.policy == Cleaning::Copy {
             self.copy(log, id)
         } else {

@@ -6,7 +6,7 @@ pub enum Error {
     #[error(transparent)]
     Flash(#[from] moneta_flash::Error),
     #[error(
-        "the cache needs {needed} good blocks for its slabs, and this level of its flash has {slabs}. Use a new and larger image or tenant"
+        "the cache needs {needed} good blocks for its slabs, and this level of its flash has {slabs}. Make a new and larger image or tenant with --size. The policy level and the baseline keep 7 blocks of each die for themselves"
     )]
     TooSmall { slabs: u32, needed: u32 },
     #[error("the tenant holds another program's data. Name another tenant, or release this one")]

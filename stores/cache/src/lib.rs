@@ -26,9 +26,11 @@ pub mod memcached;
 mod options;
 mod recent;
 mod slabs;
+mod turnstile;
 mod watermarks;
 
-pub use cache::{Cache, Client, Start, Stats};
+pub use cache::{Cache, Start, Stats};
 pub use error::{Error, Result};
 pub use item::{Attributes, Item, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 pub use options::{Cleaning, Level, Options, Spare};
+pub use turnstile::Client;

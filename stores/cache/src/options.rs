@@ -32,8 +32,8 @@ impl Level {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Cleaning {
-    /// Between the watermarks it copies the live items of the emptiest slab. Below the low one it drops the least
-    /// recently used slab.
+    /// Between the watermarks it copies the live items of the emptiest slab. Below the low one it drops a slab
+    /// that is nearly empty, or else the least recently used.
     #[default]
     Adaptive,
     /// Writers wait for copying. It drops only when no slab has enough garbage.
@@ -69,6 +69,8 @@ pub struct Options {
     pub level: Level,
     pub cleaning: Cleaning,
     pub spare: Spare,
+    /// At the raw and function levels, a block is levelled once it is this many erases behind.
+    pub wear_gap: Option<u32>,
     /// Slabs are dropped to keep the index within about this much RAM.
     pub index_bytes: u64,
     /// The RAM for copies of the items that were last stored or read, which a hit then reads no flash for.
@@ -83,6 +85,7 @@ impl Default for Options {
             level: Level::default(),
             cleaning: Cleaning::default(),
             spare: Spare::default(),
+            wear_gap: None,
             index_bytes: 1 << 30,
             memory_bytes: 0,
             seed: None,

@@ -9,30 +9,30 @@ use foldhash::HashMap;
 /// out of date.
 pub type Place = (u64, u64);
 
-/// What the map and the queue take for each copy. It counts against the limit.
+/// What the map and the queue take for each copy. They get an eighth of the limit, and the ring the rest.
 const OVERHEAD_BYTES: usize = 64;
 
 pub struct Recent {
     ring: Vec<u8>,
-    max_bytes: usize,
+    max_ring_bytes: usize,
+    max_copies: usize,
     copies: HashMap<Place, Range<usize>>,
     /// The oldest first, each with its start.
     order: VecDeque<(Place, usize)>,
-    /// Where the next copy goes, and the overhead of those before it in the ring.
+    /// Where the next copy goes.
     head: usize,
-    overhead: usize,
 }
 
 impl Recent {
     pub fn new(max_bytes: u64) -> Self {
-        let max_bytes = max_bytes.try_into().unwrap_or(usize::MAX);
+        let eighth = usize::try_from(max_bytes).unwrap_or(usize::MAX) / 8;
         Self {
             ring: Vec::new(),
-            max_bytes,
+            max_ring_bytes: 7 * eighth,
+            max_copies: eighth / OVERHEAD_BYTES,
             copies: HashMap::default(),
             order: VecDeque::new(),
             head: 0,
-            overhead: 0,
         }
     }
 
@@ -46,28 +46,30 @@ impl Recent {
 
     /// The room for a copy, which the caller must fill. `None` if it needs none, or none can be had.
     pub fn insert(&mut self, place: Place, bytes: usize) -> Option<&mut [u8]> {
-        let cost = bytes + OVERHEAD_BYTES;
-        if bytes == 0 || cost > self.max_bytes || self.copies.contains_key(&place) {
+        if !(1..=self.max_ring_bytes).contains(&bytes)
+            || self.max_copies == 0
+            || self.copies.contains_key(&place)
+        {
             return None;
-        } else if self.head + self.overhead + cost > self.max_bytes {
+        } else if self.head + bytes > self.max_ring_bytes {
             self.evict(self.head..usize::MAX);
-            self.ring.truncate(self.head);
-            self.ring.shrink_to_fit();
-            (self.head, self.overhead) = (0, 0);
+            self.head = 0;
         }
         let range = self.head..self.head + bytes;
         self.evict(range.clone());
         self.ring.resize(self.ring.len().max(range.end), 0);
-        (self.head, self.overhead) = (range.end, self.overhead + OVERHEAD_BYTES);
+        self.head = range.end;
         self.order.push_back((place, range.start));
         self.copies.insert(place, range.clone());
         Some(&mut self.ring[range])
     }
 
-    /// Forgets the oldest copies, while they start in a range.
+    /// Forgets the oldest copies, while they start in a range or leave no place for another.
     fn evict(&mut self, range: Range<usize>) {
-        while let Some(&(place, _)) = self.order.front().filter(|(_, start)| range.contains(start))
-        {
+        while let Some(&(place, start)) = self.order.front() {
+            if !range.contains(&start) && self.order.len() < self.max_copies {
+                break;
+            }
             self.copies.remove(&place);
             self.order.pop_front();
         }
@@ -83,7 +85,7 @@ fn a_copy_is_whole_or_gone_and_the_newest_are_kept() {
         recent.insert((address, 0), sizes[address as usize]).unwrap().fill(address as u8);
         let kept = (0..=address).rev().map_while(|it| Some((it, recent.get((it, 0))?)));
         assert!(kept.clone().all(|(it, copy)| copy == vec![it as u8; sizes[it as usize]]));
-        assert!(kept.count() == recent.copies.len() && recent.ring.len() < 10_000);
-        assert!(address < 100 || recent.bytes() > 7000);
+        assert!(kept.count() == recent.copies.len() && recent.bytes() <= 10_000);
+        assert!(address < 100 || recent.copies.len() >= 2);
     }
 }

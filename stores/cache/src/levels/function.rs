@@ -18,8 +18,10 @@ pub struct OnFunctions {
 }
 
 impl OnFunctions {
-    pub fn new(flash: Raw) -> Result<Self> {
-        Ok(Self { flash: Functions::new(flash)?, writes_since_levelling: 0, pages_copied: 0 })
+    pub fn new(flash: Raw, wear_gap: u32) -> Result<Self> {
+        let mut flash = Functions::new(flash)?;
+        flash.set_wear_gap(wear_gap);
+        Ok(Self { flash, writes_since_levelling: 0, pages_copied: 0 })
     }
 }
 

@@ -31,9 +31,7 @@ impl OnRange {
         let (slab_bytes, mut flash) = (flash.geometry().block_bytes(), Policies::new(flash)?);
         let defined = flash.ranges().next().map(|(range, _)| range.end);
         let bytes = defined.unwrap_or_else(|| flash.room(policy));
-        if bytes > 0 {
-            flash.define(0..bytes, policy)?;
-        }
+        flash.define(0..bytes, policy)?;
         Ok(Self {
             flash,
             slab_bytes,

@@ -17,13 +17,20 @@ pub struct OnRaw {
     free: FreeBlocks,
     needs_erase: Vec<bool>,
     rounds: u64,
+    wear_gap: u32,
 }
 
 impl OnRaw {
-    pub fn new(mut flash: Raw) -> Result<Self> {
+    pub fn new(mut flash: Raw, wear_gap: u32) -> Result<Self> {
         let states = flash.states(0..flash.geometry().all_blocks())?;
         let needs_erase = states.iter().map(|it| it.write_pointer > 0 || it.is_erasing).collect();
-        Ok(Self { free: FreeBlocks::new(flash.geometry(), &states), flash, needs_erase, rounds: 0 })
+        Ok(Self {
+            free: FreeBlocks::new(flash.geometry(), &states),
+            flash,
+            needs_erase,
+            rounds: 0,
+            wear_gap,
+        })
     }
 }
 
@@ -81,7 +88,7 @@ impl SlabStore for OnRaw {
         self.flash.is_busy()
     }
 
-    /// Asks for the blocks that have had under half the mean erases.
+    /// Asks for the blocks that are the gap behind the mean.
     fn level_wear(&mut self) -> Result<Option<Levelling>> {
         let erases = self.free.erases();
         let rounds = self.flash.traffic().erases / (ERASES_PER_ROUND * erases.len() as u64);
@@ -89,7 +96,9 @@ impl SlabStore for OnRaw {
             return Ok(None);
         }
         let mean = erases.iter().copied().map(f64::from).sum::<f64>() / erases.len() as f64;
-        let behind = (0..).zip(erases).filter(|&(_, &count)| f64::from(count) < mean / 2.0);
+        let behind = (0..)
+            .zip(erases)
+            .filter(|&(_, &count)| mean - f64::from(count) >= self.wear_gap.into());
         Ok(Some(Levelling::Free(behind.map(|(block, _)| block).collect())))
     }
 

@@ -6,10 +6,11 @@ use std::time::Instant;
 use mio::event::Event;
 use mio::net::TcpStream;
 
+use super::limits::{LARGE_BUFFER_BYTES, SLOW};
 use super::operations::Service;
 use super::session::{Pause, Session};
 use crate::Result;
-use crate::cache::Client;
+use crate::turnstile::Client;
 
 /// What a connection needs next.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,6 +31,8 @@ pub struct Connection {
     has_hung_up: bool,
     /// When it last finished a request, or else connected.
     pub active_at: Instant,
+    /// Since when its client has kept its buffers large.
+    held_since: Option<Instant>,
 }
 
 impl Connection {
@@ -43,6 +46,7 @@ impl Connection {
             may_write: true,
             has_hung_up: false,
             active_at: now,
+            held_since: None,
         }
     }
 
@@ -78,7 +82,18 @@ impl Connection {
             self.pause = self.session.run(service)?;
             self.active_at = if self.session.requests() > before { now } else { self.active_at };
         }
+        let is_held =
+            self.session.buffer_bytes() > LARGE_BUFFER_BYTES && self.pause != Pause::Pending;
+        self.held_since = is_held.then(|| self.held_since.unwrap_or(now).max(self.active_at));
         Ok(())
+    }
+
+    /// Its socket must be what it waits for, and not its turn.
+    pub fn is_slow(&self, now: Instant) -> bool {
+        let is_waiting = !self.may_write || self.pause == Pause::NeedsInput && !self.may_read;
+        is_waiting
+            && self.session.buffer_bytes() > LARGE_BUFFER_BYTES
+            && self.held_since.is_some_and(|it| now - it > SLOW)
     }
 
     /// Sends what it can, and returns the bytes.

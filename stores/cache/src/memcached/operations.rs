@@ -8,10 +8,14 @@ use std::time::Instant;
 
 use super::parse::number;
 use super::request::{Delta, Exptime, Mode, Store};
-use crate::cache::{Cache, Client};
+use crate::cache::Cache;
 use crate::item::{Attributes, Item, MAX_VALUE_BYTES};
+use crate::turnstile::Client;
 
 pub const NOT_A_NUMBER: &str = "CLIENT_ERROR cannot increment or decrement non-numeric value";
+
+/// What an item counts as, in the queue of writers, before it has been read.
+const USUAL_ITEM_BYTES: usize = 16 << 10;
 
 /// Why an operation has not been done.
 pub enum Halt {
@@ -125,9 +129,17 @@ impl Turn<'_> {
         exptime.from(self.service.cache.now())
     }
 
-    /// An operation that writes calls this before it looks anything up.
+    /// An operation that may write an item again calls this before it looks anything up.
     pub fn reserve(&mut self) -> Step<()> {
-        if self.service.cache.reserve(self.client).is_ready() { Ok(()) } else { Err(Halt::Pending) }
+        self.reserve_bytes(USUAL_ITEM_BYTES)
+    }
+
+    fn reserve_bytes(&mut self, bytes: usize) -> Step<()> {
+        if self.service.cache.reserve(self.client, bytes).is_ready() {
+            Ok(())
+        } else {
+            Err(Halt::Pending)
+        }
     }
 
     pub fn get(&mut self, key: &[u8], is_use: bool) -> Step<Option<Item>> {
@@ -163,8 +175,8 @@ impl Turn<'_> {
     }
 
     pub fn store(&mut self, key: &[u8], store: Store, value: &[u8]) -> Step<Verdict> {
-        self.reserve()?;
         let is_plain = store.mode == Mode::Set && store.compare.is_none();
+        self.reserve_bytes(key.len() + value.len() + if is_plain { 0 } else { USUAL_ITEM_BYTES })?;
         let old = if is_plain { None } else { self.get(key, false)? };
         self.counters().sets += 1;
         let fresh = Attributes {

@@ -7,8 +7,8 @@ use super::operations::{Halt, Service, Step, Turn};
 use super::parse::{is_retrieval, parse, split_word};
 use super::request::{Line, Mode, Request, Retrieval};
 use super::{meta, stats, text};
-use crate::cache::Client;
 use crate::item::MAX_VALUE_BYTES;
+use crate::turnstile::Client;
 
 const ENDING: &[u8] = b"\r\n";
 /// The first byte of a request and of a reply in the binary protocol, and its status for "not supported".
@@ -85,7 +85,7 @@ impl Session {
     }
 
     pub(super) fn buffer_bytes(&self) -> usize {
-        self.input.capacity() + self.output.capacity()
+        self.input.len() + self.output.len()
     }
 
     /// The requests and keys that it has dealt with.

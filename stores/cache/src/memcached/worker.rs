@@ -16,9 +16,10 @@ use mio::{Events, Interest, Poll, Token, Waker};
 use parking_lot::Mutex;
 
 use super::connection::{Connection, Next};
-use super::limits::{MAX_BUFFER_BYTES, MAX_CONNECTIONS, USUAL_BUFFER_BYTES};
+use super::limits::{MAX_BUFFER_BYTES, MAX_CONNECTIONS, SLOW, USUAL_BUFFER_BYTES};
 use super::operations::{Service, Sockets};
-use crate::cache::{Client, since_1970};
+use crate::cache::since_1970;
+use crate::turnstile::Client;
 use crate::{Error, Result};
 
 const MAIL: Token = Token(usize::MAX);
@@ -103,10 +104,11 @@ impl<'a> Worker<'a> {
     pub fn run(mut self) -> Result<()> {
         let (mut events, mut scratch) =
             (Events::with_capacity(MAX_CONNECTIONS), vec![0; USUAL_BUFFER_BYTES]);
-        let workers = self.shared.mailboxes.len();
         while !self.shared.is_stopping.load(Relaxed) {
             let has_work = self.polls_flash || !self.ready.is_empty() || !self.closed.is_empty();
-            match self.poll.poll(&mut events, has_work.then_some(Duration::ZERO)) {
+            let timeout =
+                has_work.then_some(Duration::ZERO).or(self.is_over_limit().then_some(SLOW / 10));
+            match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => {
                     return Err(Error::Waiting(error));
                 }
@@ -125,11 +127,13 @@ impl<'a> Worker<'a> {
                 }
             }
             self.serve_batch(&mut scratch, now)?;
-            let is_large =
-                |it: &Connection| it.session.buffer_bytes() > MAX_BUFFER_BYTES / MAX_CONNECTIONS;
-            while self.buffer_bytes > MAX_BUFFER_BYTES / workers && self.evict(is_large) {}
+            while self.is_over_limit() && self.evict(|it| it.is_slow(now)) {}
         }
         Ok(())
+    }
+
+    fn is_over_limit(&self) -> bool {
+        self.buffer_bytes > MAX_BUFFER_BYTES / self.shared.mailboxes.len()
     }
 
     fn mailbox(&self) -> &'a Mailbox {

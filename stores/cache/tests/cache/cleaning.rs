@@ -87,10 +87,19 @@ fn the_most_recently_used_items_are_read_from_ram() {
     let mut cache = new_cache(&small(), options);
     (0..1000).for_each(|key| set(&mut cache, key, &[1; 1000]).unwrap());
     cache.drain().unwrap();
-    let reads_flash = [850, 0, 0, 700].map(|key| {
+    let reads_flash = [900, 0, 0, 700].map(|key| {
         let before = cache.stats().pages_read;
         get(&mut cache, key).unwrap().unwrap();
         cache.stats().pages_read > before
     });
-    assert!(reads_flash == [false, true, false, true] && cache.stats().memory_bytes < 202_000);
+    assert!(reads_flash == [false, true, false, true] && cache.stats().memory_bytes <= 200_000);
+}
+
+#[test]
+fn a_burst_of_overwrites_spares_the_slabs_that_are_full_of_live_items() {
+    let (mut cache, mut random) =
+        (new_cache(&small(), at(Level::Raw)), fastrand::Rng::with_seed(1));
+    (0..4000).for_each(|key| set(&mut cache, key, &[1; 1000]).unwrap());
+    (0..30_000).for_each(|_| set(&mut cache, 10_000 + random.u32(..300), &[2; 1000]).unwrap());
+    assert!((0..4000).all(|key| get(&mut cache, key).unwrap().is_some()));
 }

@@ -98,7 +98,7 @@ pub fn get(cache: &mut Cache, key: u32) -> Result<Option<Item>> {
 }
 
 pub fn set(cache: &mut Cache, key: u32, value: &[u8]) -> Result<()> {
-    while cache.reserve(0).is_pending() {
+    while cache.reserve(0, value.len()).is_pending() {
         wait_for_turn(cache)?;
     }
     cache.set(&key.to_le_bytes(), value, Attributes::default())
