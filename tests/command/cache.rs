@@ -182,9 +182,7 @@ fn the_bench_compares_the_levels() {
         let figure = |level: &str, column: &str| report[table][level][column].as_f64().unwrap();
         // Three times the flash's 128 blocks, less those that were free.
         assert!(figure("raw", "erases") > 350.0 && figure("raw", "FTL copy M") == 0.0, "{report}");
-        assert!(
-            figure("raw", "rate ratio") > 1.0 && figure("baseline", "rate ratio") == 1.0,
-            "{report}"
-        );
+        assert!(figure("raw", "held MiB") > figure("baseline", "held MiB"), "{report}");
     }
+    assert!(report["meta_sets"]["raw"]["rate ratio"].as_f64() > Some(1.35), "{report}");
 }
