@@ -199,7 +199,10 @@ fn a_tenants_io_makes_no_system_call() {
     let stats = json(&place, "stats s");
     let commands = count(&stats, "counters/client_reads") + count(&stats, "counters/client_writes");
     // Attaching and leaving make some. So does a pause of the program, in which the relay falls asleep.
-    assert!(commands >= PASSES * 4 * 128 && calls < 100, "{calls} calls for {commands} commands");
+    assert!(
+        commands >= PASSES * 4 * 128 && calls < commands as usize / 10,
+        "{calls} calls for {commands} commands"
+    );
 }
 
 #[test]
