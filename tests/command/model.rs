@@ -119,6 +119,8 @@ fn a_daemon_that_is_held_up_reports_the_completion_as_late() {
     let file = create(place.path("d/f"));
     let file = Client::attach(&file).unwrap().wrap(file);
     file.write_all_at(b"granted", 0).unwrap();
+    // The daemon would otherwise log the new size as it resumes, and the read would queue behind that on the link.
+    file.get_ref().sync_all().unwrap();
     let latest = || count(&place.stats(), "read_latency_ns/max");
     let very_late = || count(&place.stats(), "lateness/over_1_ms");
     let (before, pid) = (very_late(), Pid::from_child(&daemon.0));
